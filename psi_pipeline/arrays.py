@@ -1,0 +1,99 @@
+"""Between Arrow columns and the flat numpy arrays that kernels take."""
+
+import hashlib
+
+import numpy as np
+import pyarrow as pa
+
+from psi_pipeline.kernels import Array, kernel
+
+Column = pa.Array | pa.ChunkedArray
+
+
+def single(column: Column) -> pa.Array:
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def numbers(column: Column) -> Array:
+    """A writable copy: numba would compile every kernel again for a read-only view."""
+    return np.require(single(column).to_numpy(zero_copy_only=False), requirements="CW")
+
+
+def ragged(column: Column, width: int = 1) -> tuple[Array, Array]:
+    """A list column as (offsets, values); with `width`, values come in rows of that many."""
+    lists = single(column)
+    offsets = numbers(lists.offsets).astype(np.int64) if len(lists) else np.zeros(1, np.int64)
+    values = numbers(lists.flatten())
+    return (offsets - offsets[0]) // width, values if width == 1 else values.reshape(-1, width)
+
+
+def lists(offsets: Array, values: Array) -> pa.Array:
+    """The inverse of `ragged`."""
+    width = int(np.prod(values.shape[1:]))
+    return pa.LargeListArray.from_arrays(offsets * width, values.reshape(-1))
+
+
+def offsets_of(counts: Array | list[int]) -> Array:
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=offsets[1:])
+    return offsets
+
+
+def text_bytes(column: Column) -> tuple[Array, Array]:
+    """A text column as (offsets, UTF-8 bytes). The bytes are a read-only view."""
+    text = single(column).cast(pa.large_string())
+    _, offsets, data = text.buffers()
+    if len(text) == 0:
+        return np.zeros(1, np.int64), np.frombuffer(b"", np.uint8)
+    view = np.frombuffer(data or b"", np.uint8)
+    view.flags.writeable = False
+    return np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1].copy(), view
+
+
+@kernel
+def mix(state: int, value: int) -> int:
+    """One step of a 64-bit hash: SplitMix64's finaliser over the state and a new value."""
+    x = np.uint64(state) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(value) + np.uint64(1)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64(x ^ (x >> np.uint64(31)))  # type: ignore[return-value]
+
+
+@kernel
+def _hash_bytes(offsets: Array, data: Array) -> Array:
+    hashes = np.empty(len(offsets) - 1, np.int64)
+    for row in range(len(hashes)):
+        state, word = offsets[row + 1] - offsets[row], 0
+        for i in range(offsets[row], offsets[row + 1]):
+            word = (word << 8) | np.int64(data[i])  # type: ignore[assignment]
+            if (i - offsets[row]) % 8 == 7:
+                state, word = mix(state, word), 0
+        hashes[row] = mix(mix(state, word), 0)
+    return hashes
+
+
+def hash_text(column: Column) -> Array:
+    return _hash_bytes(*text_bytes(column))
+
+
+@kernel
+def hash_rows(seeds: Array, offsets: Array, words: Array) -> Array:
+    """Each seed mixed with its row of 64-bit words."""
+    hashes = np.empty(len(seeds), np.int64)
+    for row in range(len(seeds)):
+        state = seeds[row]
+        for i in range(offsets[row], offsets[row + 1]):
+            state = mix(state, words[i])
+        hashes[row] = state
+    return hashes
+
+
+def hash_pairs(first: Array, second: Array) -> Array:
+    return hash_rows(first, np.arange(len(first) + 1), second)
+
+
+def digest(*things: object) -> str:
+    """A short stable name for values whose `repr` says all about them."""
+    return hashlib.sha256(repr(things).encode(errors="backslashreplace")).hexdigest()[:20]

@@ -1,0 +1,1 @@
+"""Crystals: species, radii, cell reduction, projection and confirmation in 3D."""

@@ -1,0 +1,265 @@
+"""Confirm two crystals in three dimensions: lattice map, translation, sites one to one.
+
+Sites are compared as given, on a supercell common to both, so no averaging hides a defect.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from psi_pipeline.crystals.lattice import (
+    finer_cell,
+    identity,
+    index_of,
+    inverse,
+    reciprocal,
+    reduced,
+    restricted,
+    squared_length,
+    times,
+    transposed,
+    triangular,
+    widest_planes,
+)
+from psi_pipeline.crystals.maps import lattice_maps
+from psi_pipeline.crystals.model import Crystal, rarest_run, species_runs
+from psi_pipeline.crystals.pairing import (
+    Grid,
+    displacements,
+    find_nearest,
+    largest,
+    make_grid,
+    make_one_to_one,
+    snap,
+)
+from psi_pipeline.crystals.projection import projection_distance
+from psi_pipeline.crystals.reduction import EXACT_WITHIN
+from psi_pipeline.density.spans import sorted_order
+from psi_pipeline.kernels import Array, kernel
+
+MOST_COMMON_SITES = 5_000_000  # bounds memory; reached by unlike, noisy supercells of thousands
+_POLISH_SITES = 200_000  # sites spent on looking for a better fit, once there is one
+_MEASURED_DIRECTIONS = 3
+
+
+class Fit(NamedTuple):
+    """`matrix` and `translation` take the first crystal's fractional coordinates to the second's."""
+
+    found: bool
+    distance: float  # the largest displacement, Å
+    strain: float
+    mirrored: bool
+    matrix: Array
+    translation: Array
+
+
+@kernel
+def _supercell(fractional: Array, species: Array, rows: Array) -> tuple[Array, Array]:
+    """Sites repeated to fill the cell of integer `rows`, in that cell's coordinates."""
+    box, n = triangular(rows), len(species)
+    sites, kinds = np.empty((n * index_of(rows), 3)), np.empty(n * index_of(rows), np.int64)
+    at = 0
+    for x in range(int(box[0, 0])):
+        for y in range(int(box[1, 1])):
+            for z in range(int(box[2, 2])):
+                for i in range(n):
+                    sites[at, 0], sites[at, 1] = fractional[i, 0] + x, fractional[i, 1] + y
+                    sites[at, 2], kinds[at] = fractional[i, 2] + z, species[i]
+                    at += 1
+    return times(sites, inverse(rows)), kinds
+
+
+@kernel
+def _common_cell(a: Crystal, b: Crystal, matrix: Array) -> Array:
+    """The smallest cell in which both repeat, as rows in b's coordinates."""
+    rows, columns = identity(), transposed(inverse(matrix))
+    for axis in range(3):
+        rows = restricted(rows, columns[axis], index_of(a.possible))
+    return identity() if index_of(rows) == 1 else reduced(rows, b.cell)
+
+
+@kernel
+def _pair_sites(
+    grid: Grid, points: Array, species: Array, other_cell: Array, shift: Array, bound: float
+) -> tuple[float, int, bool]:
+    """Pair sites near `shift`, and move it to where they fit best.
+
+    Returns the largest displacement (the larger of its lengths in the two crystals), the point
+    that has it, and whether the pairing was the only one and `shift` is now its mean.
+    """
+    partner, zero, start = np.empty(len(species), np.int64), np.zeros(3), shift.copy()
+    best, worst_point, crowded = np.inf, 0, False
+    # The anchor may be off by `bound` itself. Among split sites, a narrower search can do better.
+    for radius in (2 * bound, bound):
+        failed, choice = find_nearest(grid, points, species, start, radius, 0, partner)
+        crowded |= choice
+        if failed >= 0 or not make_one_to_one(grid, points, species, start, radius, partner):
+            break
+        steps, mean = displacements(grid, points, start, partner)
+        for centre in (mean, zero):
+            distance, point = largest(steps, centre, grid.cell)
+            distance = max(distance, largest(steps, centre, other_cell)[0])
+            if distance < best and (distance <= bound or best == np.inf):
+                best, worst_point = distance, point
+                for axis in range(3):
+                    shift[axis] = start[axis] + centre[axis]
+        if not crowded:
+            break
+    return best, worst_point, bound < best < np.inf and not crowded
+
+
+@kernel
+def _best_translation(
+    a: Crystal, b: Crystal, grid: Grid, matrix: Array, bound: float, search: Array
+) -> tuple[float, Array]:
+    """The closest fit under one map, if any is within `bound`.
+
+    `search` holds what the maps share: the site that last failed, and the polishing budget left,
+    which is spent only while `search[2]` says that a fit is in hand.
+    """
+    points, n = times(a.fractional, matrix), len(a.species)
+    anchor, _ = rarest_run(species_runs(a.species))
+    low, high = rarest_run(species_runs(b.species))
+    partner, trial = np.empty(n, np.int64), np.empty((1, 3))
+    shift, best, best_shift, centred = trial[0], np.inf, np.zeros(3), np.zeros(3)
+    rows, wide, wide_points, wide_species = identity(), grid, points, a.species
+    expanded = has_centre = False
+    for target in range(low, high):
+        for axis in range(3):
+            shift[axis] = b.fractional[target, axis] - points[anchor, axis]
+        # Translations that differ by one of b's own share their mean displacement.
+        exact = has_centre and snap(shift, centred, b.possible, b.cell, 2 * bound)
+        radius = bound if exact else 2 * bound
+        failed, _ = find_nearest(grid, points, a.species, shift, radius, search[0], partner)
+        if failed >= 0:
+            search[0] = failed
+            continue
+        if not expanded:
+            rows, expanded = _common_cell(a, b, matrix), True
+            if index_of(rows) * len(b.species) > MOST_COMMON_SITES:
+                break
+            if index_of(rows) > 1:
+                sites, kinds = _supercell(b.fractional, b.species, rows)
+                wide = make_grid(times(rows, b.cell), sites, kinds, 2 * bound)
+            if len(wide.species) > n or index_of(rows) > 1:
+                wide_points, wide_species = _supercell(
+                    a.fractional, a.species, times(rows, inverse(matrix))
+                )
+        moved = times(trial, inverse(rows))
+        other_cell = times(times(rows, inverse(matrix)), a.cell)
+        distance, point, is_mean = _pair_sites(
+            wide, wide_points, wide_species, other_cell, moved[0], bound
+        )
+        search[0], fitted = point % n, times(moved, rows)[0]
+        if distance <= bound:
+            best, best_shift, bound, search[2] = distance, fitted, distance * 0.999, 1
+        elif is_mean and index_of(b.possible) > 1:
+            has_centre, centred = True, fitted
+        search[1] -= search[2] * len(wide_species)
+        if best < 1e-6 or search[1] < 0:
+            break
+    return best, best_shift
+
+
+@kernel
+def _comes_first(a: Crystal, b: Crystal) -> bool:
+    """A fixed order, so that the verdict is the same either way. The less regular one leads."""
+    mine = (len(a.species) // index_of(a.sure), len(a.species))
+    theirs = (len(b.species) // index_of(b.sure), len(b.species))
+    if mine != theirs:
+        return mine > theirs
+    for one, other in ((a.cell, b.cell), (a.fractional, b.fractional)):
+        for i in range(len(one)):
+            for j in range(3):
+                if one[i, j] != other[i, j]:
+                    return one[i, j] < other[i, j]
+    return True
+
+
+@kernel
+def same_composition(a: Crystal, b: Crystal) -> bool:
+    mine, theirs = species_runs(a.species), species_runs(b.species)
+    if len(mine) != len(theirs):
+        return False
+    for run in range(len(mine) - 1):
+        if a.species[mine[run]] != b.species[theirs[run]]:
+            return False
+        if mine[run] * len(b.species) != theirs[run] * len(a.species):
+            return False
+    return True
+
+
+@kernel
+def _search(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bool) -> Fit:
+    fit = Fit(False, np.inf, np.inf, False, a.cell, a.cell[0])
+    if not same_composition(a, b):
+        return fit
+    maps, strains = lattice_maps(a, b, strain)
+    if len(maps) == 0:
+        return fit
+    # What was lost in storing exact supercells as smaller cells comes off the tolerance.
+    tolerance = tolerance * (1 - 2 * EXACT_WITHIN) + 1e-9
+    grid = make_grid(b.cell, b.fractional, b.species, 2 * tolerance)
+    ranks, search = np.empty(len(maps), np.int64), np.zeros(3, np.int64)
+    for i in range(len(maps)):
+        ranks[i] = int(strains[i] * 1e9)
+    search[1], score = _POLISH_SITES, 1.0  # a fit's score: the larger share of the two limits
+    order = sorted_order(ranks)
+    for sign in (1.0, -1.0):
+        flip = identity()
+        flip[0, 0] = flip[1, 1] = flip[2, 2] = sign
+        for i in order:
+            share = strains[i] / (strain + 1e-9)
+            if fit.found and (share >= score or fit.distance < 1e-6 or search[1] < 0):
+                break
+            matrix = times(maps[i], flip)
+            distance, shift = _best_translation(a, b, grid, matrix, score * tolerance, search)
+            if distance < np.inf:
+                fit = Fit(True, distance, strains[i], sign < 0, matrix, shift)
+                score = 0.999 * max(share, distance / tolerance)
+        if fit.found or not mirrors:
+            break
+    return fit
+
+
+@kernel
+def confirm(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bool) -> Fit:
+    """The best fit within both limits; a mirrored one only when no proper one exists."""
+    forward = _comes_first(a, b)
+    fit = _search(a if forward else b, b if forward else a, tolerance, strain, mirrors)
+    if forward or not fit.found:
+        return fit
+    matrix, back = inverse(fit.matrix), np.empty((1, 3))
+    for axis in range(3):
+        back[0, axis] = -fit.translation[axis]
+    return Fit(True, fit.distance, fit.strain, fit.mirrored, matrix, times(back, matrix)[0])
+
+
+@kernel
+def shared_planes(a: Crystal, b: Crystal, fit: Fit, count: int) -> tuple[Array, Array, Array, Array]:
+    """The widest planes of the cell that two matching crystals share.
+
+    Returns their Miller indices in a and in b, their spacings in b, and the cell's dual in b.
+    """
+    dual, vectors = b.sure, times(reciprocal(a.sure), fit.matrix)
+    for row in range(3):
+        dual = restricted(dual, vectors[row], index_of(b.possible))
+    theirs, spacings = widest_planes(dual, b.cell, count)
+    return times(theirs, transposed(fit.matrix)), theirs, spacings, dual
+
+
+@kernel
+def measure(a: Crystal, b: Crystal, fit: Fit) -> tuple[float, float]:
+    """The Ψ distance along the widest shared planes, and the translation's length, both in Å."""
+    mine, theirs, spacings, dual = shared_planes(a, b, fit, _MEASURED_DIRECTIONS)
+    sites, worst = len(b.species) // index_of(dual), 0.0
+    for i in range(_MEASURED_DIRECTIONS):
+        one, other = (a.fractional, a.radii, mine[i]), (b.fractional, b.radii, theirs[i])
+        worst = max(worst, projection_distance(one, other, sites, spacings[i], 1.0))
+    cell = finer_cell(dual, b.cell)
+    cell, step = times(reduced(identity(), cell), cell), np.empty((1, 3))
+    for axis in range(3):
+        step[0, axis] = fit.translation[axis]
+    x, y, z = times(times(step, b.cell), inverse(cell))[0]
+    return worst, math.sqrt(squared_length(x - np.rint(x), y - np.rint(y), z - np.rint(z), cell))

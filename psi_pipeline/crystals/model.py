@@ -1,0 +1,94 @@
+"""Crystals as arrays: as they were read, and as prepared for comparison."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from psi_pipeline.arrays import offsets_of
+from psi_pipeline.kernels import Array, kernel
+
+
+class Structure(NamedTuple):
+    """One crystal as given. Lengths in Å."""
+
+    cell: Array  # (3, 3), a vector in each row
+    fractional: Array  # (n, 3)
+    species: Array  # (n,), codes from species.py
+
+
+class Structures(NamedTuple):
+    """Many crystals as given; crystal i owns the sites from offsets[i] to offsets[i + 1]."""
+
+    cells: Array
+    offsets: Array
+    fractional: Array
+    species: Array
+
+    @classmethod
+    def of(cls, structures: Sequence[Structure]) -> "Structures":
+        return cls(
+            np.array([s.cell for s in structures], np.float64).reshape(-1, 3, 3),
+            offsets_of([len(s.species) for s in structures]),
+            np.concatenate([np.empty((0, 3)), *(s.fractional for s in structures)]),
+            np.concatenate([np.empty(0, np.int64), *(s.species for s in structures)]),
+        )
+
+
+class Crystal(NamedTuple):
+    """A prepared crystal: a reduced cell, and sites sorted by species.
+
+    `sure` and `possible` are the duals of two finer lattices (see reduction.py). Sites that are
+    one site of the `sure` cell stand next to each other.
+    """
+
+    cell: Array
+    sure: Array
+    possible: Array
+    fractional: Array
+    species: Array
+    radii: Array
+
+
+class Crystals(NamedTuple):
+    """Many prepared crystals. `lattices[i]` stacks cell, sure and possible."""
+
+    lattices: Array  # (count, 3, 3, 3)
+    offsets: Array
+    fractional: Array
+    species: Array
+    radii: Array
+
+
+@kernel
+def crystal_at(crystals: Crystals, i: int) -> Crystal:
+    low, high = crystals.offsets[i], crystals.offsets[i + 1]
+    return Crystal(
+        crystals.lattices[i, 0],
+        crystals.lattices[i, 1],
+        crystals.lattices[i, 2],
+        crystals.fractional[low:high],
+        crystals.species[low:high],
+        crystals.radii[low:high],
+    )
+
+
+@kernel
+def species_runs(species: Array) -> Array:
+    """The offsets at which sorted species change."""
+    runs, count = np.zeros(len(species) + 1, np.int64), 0
+    for i in range(1, len(species) + 1):
+        if i == len(species) or species[i] != species[i - 1]:
+            count += 1
+            runs[count] = i
+    return runs[: count + 1]
+
+
+@kernel
+def rarest_run(runs: Array) -> tuple[int, int]:
+    """The sites of the least common species: they leave the fewest translations to try."""
+    best = 0
+    for run in range(len(runs) - 1):
+        if runs[run + 1] - runs[run] < runs[best + 1] - runs[best]:
+            best = run
+    return runs[best], runs[best + 1]

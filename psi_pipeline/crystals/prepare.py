@@ -1,0 +1,55 @@
+"""From crystals as given to everything that matching needs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psi_pipeline.arrays import hash_pairs, hash_rows
+from psi_pipeline.crystals.model import Crystals, Structures
+from psi_pipeline.crystals.radii import neighbor_radii, site_radii
+from psi_pipeline.crystals.reduction import PROBLEMS, find_problems, reduce_crystals
+from psi_pipeline.crystals.species import SpeciesBook
+from psi_pipeline.kernels import Array
+from psi_pipeline.settings import Settings
+
+
+class Prepared(NamedTuple):
+    """The usable crystals of a batch. Every array follows `rows`."""
+
+    rows: Array  # into the batch
+    crystals: Crystals
+    sizes: Array  # sites in the cell as given
+    formulas: list[str]
+    digests: Array  # of the crystal as given: equal while a record is unchanged
+    problems: dict[int, str]  # the other rows of the batch
+
+
+def prepare(given: Structures, book: SpeciesBook, settings: Settings) -> Prepared:
+    problems = find_problems(given)
+    rows = np.flatnonzero(problems == 0)
+    radii = site_radii(given.species, book, settings.radii)
+    crystals = reduce_crystals(
+        given, radii, rows, float(settings.tolerance), float(settings.strain), settings.scale_free
+    )
+    if settings.radii == "neighbor":
+        for i, (low, high) in enumerate(zip(crystals.offsets, crystals.offsets[1:])):
+            sites = crystals.fractional[low:high]
+            crystals.radii[low:high] = neighbor_radii(crystals.lattices[i, 0], sites)
+
+    count = len(given.cells)
+    contents = hash_rows(np.zeros(count, np.int64), given.offsets, given.species)
+    _, examples, which = np.unique(contents[rows], return_index=True, return_inverse=True)
+    formulas = []
+    for row in rows[examples]:
+        codes = given.species[given.offsets[row] : given.offsets[row + 1]].tolist()
+        formulas.append(book.formula((code, codes.count(code)) for code in set(codes)))
+    sites = hash_rows(contents, given.offsets * 3, given.fractional.view(np.int64).ravel())
+    cells = hash_rows(contents, np.arange(count + 1) * 9, given.cells.view(np.int64).ravel())
+    return Prepared(
+        rows,
+        crystals,
+        np.diff(given.offsets)[rows],
+        [formulas[i] for i in which.tolist()],
+        hash_pairs(sites, cells)[rows],
+        {int(row): PROBLEMS[problems[row]] for row in np.flatnonzero(problems)},
+    )

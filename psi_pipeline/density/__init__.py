@@ -1,0 +1,1 @@
+"""Density functions of periodic sequences and point sets: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Event sequences: exact ticks, periods and confirmation."""

@@ -1,0 +1,201 @@
+"""Confirm two event sequences: a shift that pairs their events over a common period."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from psi_pipeline.density.spans import endpoints, span_distance
+from psi_pipeline.events.model import Motif, in_units, mirrored
+from psi_pipeline.events.pairing import pair_events, repeated
+from psi_pipeline.kernels import Array, kernel
+
+MOST_COMMON_EVENTS = 30_000_000  # bounds memory where swapped events must be paired
+_POLISH_EVENTS = 1_000_000  # events spent on looking for a better shift, once there is one
+_MOST_ORDERS, _SPAN_BUDGET = 256, 1_000_000  # the Ψ distance reads this many k, and spans
+
+
+class Fit(NamedTuple):
+    """The second sequence is the first plus `shift`; if mirrored, `shift` minus the first."""
+
+    found: bool
+    distance: float
+    shift: float
+    mirrored: bool
+
+
+@kernel
+def _token(motif: Motif, i: int) -> tuple[int, int]:
+    """An event as (distance to the next start, length), in steps."""
+    m = len(motif.starts)
+    i = i if i < m else i - m
+    following = motif.starts[i + 1] if i + 1 < m else motif.starts[0] + motif.period
+    return (following - motif.starts[i]) // motif.step, motif.lengths[i] // motif.step
+
+
+@kernel
+def _exact_shift(a: Motif, b: Motif) -> float:
+    """The shift in [0, period) from one exact motif to the other, or NaN. Linear time."""
+    m = len(a.starts)
+    if m != len(b.starts) or abs(a.step / a.scale * b.scale / b.step - 1) > 1e-15:
+        return np.nan
+    i = j = matched = 0
+    while i < m and j < m and matched < m:  # both advance towards their least rotation
+        mine, theirs = _token(a, i + matched), _token(b, j + matched)
+        if mine == theirs:
+            matched += 1
+        elif mine > theirs:
+            i, matched = i + matched + 1, 0
+        else:
+            j, matched = j + matched + 1, 0
+    if matched < m:
+        return np.nan
+    if a.scale == b.scale:
+        return (b.starts[j] - a.starts[i]) % b.period / b.scale
+    return (b.starts[j] / b.scale - a.starts[i] / a.scale) % (b.period / b.scale)
+
+
+@kernel
+def _common_unit(a: Motif, b: Motif, scale_free: bool) -> tuple[int, float, float, float, float]:
+    """The events in, and the length of, the longest period that divides both; both scales; slack.
+
+    The length is NaN if the two have different numbers of events per unit of time.
+    """
+    size = math.gcd(len(a.starts), len(b.starts))
+    times_a, times_b = len(a.starts) // size, len(b.starts) // size
+    zoom_a, zoom_b = (times_a, times_b) if scale_free else (1, 1)
+    scale_a, scale_b = a.scale / zoom_a, b.scale / zoom_b
+    mine, theirs = a.period / scale_a / times_a, b.period / scale_b / times_b
+    slack = a.slack * zoom_a + b.slack * zoom_b + mine * max(times_a, times_b) * 2.0**-50
+    unit = (mine + theirs) / 2 if abs(mine - theirs) <= min(slack, 1e-9 * mine) else np.nan
+    return size, unit, scale_a, scale_b, slack
+
+
+@kernel
+def _fold(motif: Motif, scale: float, size: int, unit: float) -> Array:
+    """Over the repeats of each of `size` events: least and most start, sorted end and own end."""
+    starts, lengths = in_units(motif.starts, scale), in_units(motif.lengths, scale)
+    _, last = endpoints(starts, lengths, motif.period / scale)
+    bounds = np.empty((size, 3, 2))
+    for i in range(len(starts)):
+        for kind in range(3):
+            value = (starts[i], last[i], starts[i] + lengths[i])[kind] - i // size * unit
+            first_seen = i < size
+            cell = bounds[i % size, kind]
+            cell[0] = value if first_seen else min(cell[0], value)
+            cell[1] = value if first_seen else max(cell[1], value)
+    return bounds
+
+
+@kernel
+def _spread(
+    a: Array, b: Array, unit: float, turn: int, ends: int, limit: float, suspects: Array
+) -> tuple[float, float]:
+    """The range of differences when a's event i meets b's event i + turn, until it passes `limit`.
+
+    `suspects` holds the events of each side that last stretched it. They go first, so that a
+    regular beat with one flaw costs little for each turn.
+    """
+    size, low, high, lowest, highest = len(a), np.inf, -np.inf, 0, 0
+    for step in range(-4, size):
+        i = step if step >= 0 else suspects[step] if step < -2 else (suspects[step] - turn) % size
+        j, lift = (i + turn, 0.0) if i + turn < size else (i + turn - size, unit)
+        for kind in (0, ends):
+            if b[j, kind, 0] + lift - a[i, kind, 1] < low:
+                low, lowest = b[j, kind, 0] + lift - a[i, kind, 1], i
+            if b[j, kind, 1] + lift - a[i, kind, 0] > high:
+                high, highest = b[j, kind, 1] + lift - a[i, kind, 0], i
+        if high - low > limit:
+            if step >= 0:
+                suspects[0], suspects[1] = lowest, highest
+                suspects[2], suspects[3] = (lowest + turn) % size, (highest + turn) % size
+            break
+    return low, high
+
+
+@kernel
+def _near_shift(a: Motif, b: Motif, tolerance: float, scale_free: bool) -> tuple[float, float]:
+    """The least largest difference found within the tolerance, or infinity, and its shift."""
+    size, unit, scale_a, scale_b, slack = _common_unit(a, b, scale_free)
+    best, best_shift, bound = np.inf, 0.0, tolerance + slack
+    if math.isnan(unit):
+        return best, best_shift
+    mine, theirs = _fold(a, scale_a, size, unit), _fold(b, scale_b, size, unit)
+    suspects, budget = np.zeros(4, np.int64), _POLISH_EVENTS
+    common = len(a.starts) // size * len(b.starts)
+    for turn in range(size):
+        # Sorted starts with sorted ends bound every pairing from below.
+        low, high = _spread(mine, theirs, unit, turn, 1, 2 * bound, suspects)
+        floor, centre = (high - low) / 2, (high + low) / 2
+        if floor > bound:
+            continue
+        low, high = _spread(mine, theirs, unit, turn, 2, np.inf, suspects)
+        distance, shift = (high - low) / 2, (high + low) / 2
+        if distance > floor + slack and common <= MOST_COMMON_EVENTS:
+            starts, lengths = in_units(a.starts, scale_a), in_units(a.lengths, scale_a)
+            left = repeated(starts, lengths, a.period / scale_a, common, 0)
+            starts, lengths = in_units(b.starts, scale_b), in_units(b.lengths, scale_b)
+            right = repeated(starts, lengths, b.period / scale_b, common, turn)
+            for share in (0.0, 0.25, 1.0):
+                radius = floor + share * (bound - floor) + slack
+                paired, at = pair_events(left, right, unit * (common // size), centre, radius)
+                if paired < np.inf:
+                    distance, shift = min((distance, shift), (paired, at))
+                    break
+        if distance <= bound:
+            best, best_shift, bound = distance, shift % unit, distance * 0.999
+        budget -= size * (best < np.inf)
+        if best <= slack or budget < 0:
+            break
+    return (0.0 if best <= slack else min(best, tolerance) if best < np.inf else best), best_shift
+
+
+@kernel
+def _comes_first(a: Motif, b: Motif) -> bool:
+    """A fixed order, so that the verdict is the same either way."""
+    if len(a.starts) != len(b.starts):
+        return len(a.starts) < len(b.starts)
+    for i in range(len(a.starts)):
+        mine = (a.starts[i] / a.scale, a.lengths[i] / a.scale)
+        theirs = (b.starts[i] / b.scale, b.lengths[i] / b.scale)
+        if mine != theirs:
+            return mine < theirs
+    return True
+
+
+@kernel
+def confirm(a: Motif, b: Motif, tolerance: float, scale_free: bool, mirrors: bool) -> Fit:
+    """The best fit within the tolerance; a mirrored one only when no plain shift fits."""
+    exact = tolerance == 0 and a.slack == 0 and b.slack == 0
+    forward = exact or _comes_first(a, b)
+    one, other = (a, b) if forward else (b, a)
+    for flip in range(2 if mirrors else 1):
+        moving = mirrored(one) if flip else one
+        if exact:
+            distance, shift = 0.0, _exact_shift(moving, other)
+        else:
+            distance, shift = _near_shift(moving, other, tolerance, scale_free)
+        if distance < np.inf and not math.isnan(shift):
+            if not forward and not flip:
+                shift = -shift % _common_unit(a, b, scale_free)[1]
+            return Fit(True, distance, shift, flip == 1)
+    return Fit(False, np.inf, 0.0, False)
+
+
+@kernel
+def psi_distance(a: Motif, b: Motif, scale_free: bool) -> float:
+    """The Ψ distance, with rounding taken off; over a spread of k for long sequences."""
+    size, unit, scale_a, scale_b, slack = _common_unit(a, b, scale_free)
+    if math.isnan(unit):
+        return np.inf
+    period_a, period_b = a.period / scale_a, b.period / scale_b
+    mine = endpoints(in_units(a.starts, scale_a), in_units(a.lengths, scale_a), period_a)
+    theirs = endpoints(in_units(b.starts, scale_b), in_units(b.lengths, scale_b), period_b)
+    m, n = len(a.starts), len(b.starts)
+    distance = span_distance(
+        (mine[0], mine[1], period_a, 1),
+        (theirs[0], theirs[1], period_b, 1),
+        m // size * n,
+        max(4, min(_MOST_ORDERS, _SPAN_BUDGET // (m + n))),
+    )
+    return max(0.0, distance - 2 * slack)

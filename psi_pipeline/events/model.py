@@ -1,0 +1,89 @@
+"""Event sequences as prepared for comparison."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psi_pipeline.density.spans import sort_in_place, sorted_order
+from psi_pipeline.kernels import Array, kernel
+
+# The columns of `Sequences.whole` and `Sequences.real`.
+PERIOD, MOTIF, STEP, HASH_0, HASH_1 = range(5)
+SCALE, SLACK = range(2)
+
+
+class Sequences(NamedTuple):
+    """Sequence i owns the events from offsets[i] to offsets[i + 1], sorted, in ticks.
+
+    PERIOD is as given, in ticks. The first MOTIF events repeat to fill it. STEP is the greatest
+    number of ticks that divides every span. SCALE is ticks per unit, and SLACK is how far
+    rounding may have moved an endpoint, in units; 0 means exact.
+    """
+
+    offsets: Array
+    starts: Array
+    lengths: Array
+    whole: Array  # (count, 5) integers
+    real: Array  # (count, 2) floats
+
+
+class Motif(NamedTuple):
+    """One primitive period of a sequence, in ticks."""
+
+    starts: Array
+    lengths: Array
+    period: int
+    step: int
+    scale: float
+    slack: float
+
+
+@kernel
+def motif_at(sequences: Sequences, i: int) -> Motif:
+    low, size = sequences.offsets[i], sequences.whole[i, MOTIF]
+    return Motif(
+        sequences.starts[low : low + size],
+        sequences.lengths[low : low + size],
+        sequences.whole[i, PERIOD] // ((sequences.offsets[i + 1] - low) // size),
+        sequences.whole[i, STEP],
+        sequences.real[i, SCALE],
+        sequences.real[i, SLACK],
+    )
+
+
+@kernel
+def sort_events(starts: Array, lengths: Array) -> None:
+    """In place, by start and then by length."""
+    m, ordered = len(starts), 1
+    while ordered < m and starts[ordered - 1] <= starts[ordered]:
+        ordered += 1
+    if ordered < m:
+        order, old_starts, old_lengths = sorted_order(starts), starts.copy(), lengths.copy()
+        for i in range(m):
+            starts[i], lengths[i] = old_starts[order[i]], old_lengths[order[i]]
+    run = 0
+    for i in range(1, m + 1):
+        if i == m or starts[i] != starts[run]:
+            if i - run > 1:
+                sort_in_place(lengths[run:i])
+            run = i
+
+
+@kernel
+def mirrored(motif: Motif) -> Motif:
+    """Time reversed about 0."""
+    m = len(motif.starts)
+    starts, lengths = np.empty(m, np.int64), np.empty(m, np.int64)
+    for i in range(m):
+        starts[m - 1 - i] = (-motif.starts[i] - motif.lengths[i]) % motif.period
+        lengths[m - 1 - i] = motif.lengths[i]
+    sort_events(starts, lengths)
+    return Motif(starts, lengths, motif.period, motif.step, motif.scale, motif.slack)
+
+
+@kernel
+def in_units(ticks: Array, scale: float) -> Array:
+    values = np.empty(len(ticks))
+    for i in range(len(ticks)):
+        values[i] = ticks[i] / scale
+    return values

@@ -1,0 +1,115 @@
+"""Lay each record on its period, find its primitive motif, and hash its Ψ."""
+
+import math
+
+import numpy as np
+
+from psi_pipeline.density.hashing import hash_ticks
+from psi_pipeline.density.spans import endpoints, sort_in_place
+from psi_pipeline.events.model import (
+    HASH_0,
+    MOTIF,
+    PERIOD,
+    SCALE,
+    SLACK,
+    STEP,
+    Sequences,
+    sort_events,
+)
+from psi_pipeline.events.ticks import Ticks
+from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.settings import Settings
+
+
+@kernel
+def _as_points(starts: Array, lengths: Array, period: int, neighbor: bool) -> None:
+    """Replace events by their centres, with zero or neighbor radii, in quarter ticks."""
+    m = len(starts)
+    for i in range(m):
+        starts[i], lengths[i] = (4 * starts[i] + 2 * lengths[i]) % period, 0
+    sort_in_place(starts)
+    if neighbor:
+        for i in range(m):
+            before = starts[i] - starts[i - 1] + period * (i == 0)
+            lengths[i] = min(before, starts[(i + 1) % m] - starts[i] + period * (i == m - 1))
+        for i in range(m):
+            starts[i] = (starts[i] - lengths[i] // 2) % period
+
+
+@kernel
+def _motif_size(starts: Array, lengths: Array, period: int, slack: int) -> int:
+    """The fewest events that repeat to give them all, to within `slack` ticks."""
+    size, rest, prime = len(starts), len(starts), 2
+    while rest > 1:
+        if rest % prime:
+            prime = prime + 1 if prime * prime < rest else rest
+            continue
+        rest //= prime
+        part, repeats = size // prime, slack > 0 or period % prime == 0
+        for i in range(part, size if repeats else 0):
+            moved = starts[i] - starts[i % part] - i // part * (period // prime)
+            if abs(moved) > slack or abs(lengths[i] - lengths[i % part]) > slack:
+                repeats = False
+                break
+        if repeats:
+            size, period = part, period // prime
+    return size
+
+
+@kernel
+def _lay_out(
+    offsets: Array, ticks: Ticks, is_log: Array, points: bool, neighbor: bool, scale_free: bool
+) -> tuple[Sequences, Array, Array, Array, Array]:
+    """The sequences, without hashes, and the arguments of `hash_ticks`."""
+    count = len(offsets) - 1
+    whole, real = np.zeros((count, 5), np.int64), np.empty((count, 2))
+    firsts, lasts = np.empty_like(ticks.starts), np.empty_like(ticks.starts)
+    periods, units = np.empty(count, np.int64), np.empty((count, 2), np.int64)
+    for record in range(count):
+        low, high = offsets[record], offsets[record + 1]
+        starts, lengths = ticks.starts[low:high], ticks.lengths[low:high]
+        period, scale, slack = ticks.periods[record], ticks.scales[record], ticks.slacks[record]
+        lead = 0
+        if is_log[record]:  # the smallest multiple of the period that exceeds the starts' span
+            multiple = (starts.max() - starts.min() + int(2 * slack * scale)) // period + 1
+            lead, period = ticks.turns[record] % multiple * period, multiple * period
+        for i in range(high - low):
+            starts[i] = (starts[i] + lead) % period
+        if points:
+            period, scale, slack = 4 * period, 4 * scale, 2 * slack
+            _as_points(starts, lengths, period, neighbor)
+        sort_events(starts, lengths)
+        motif = _motif_size(starts, lengths, period, int(2 * slack * scale))
+        above, below = 1, int(scale) if slack == 0 else 0
+        if scale_free:
+            below = period // ((high - low) // motif)
+            scale, slack = float(below), slack * scale / below
+        first, last = endpoints(starts, lengths, period)
+        grid = 1.0
+        if slack > 0:  # hash on a coarser grid, which holds decimals, thirds and sevenths
+            digits = max(-15, min(15, math.floor(-math.log10(1000 * slack))))
+            above, below = 10 ** max(0, -digits), 63 * 10 ** max(0, digits)
+            grid = below / above / scale
+        step = periods[record] = max(1, int(period * grid + 0.5)) if slack > 0 else period
+        for i in range(high - low):
+            a, b = first[i] - first[0], last[i] - first[0]
+            if slack > 0:
+                a, b = int(a * grid + 0.5), int(b * grid + 0.5)
+            firsts[low + i], lasts[low + i] = a, b
+            if step > 1 and (a % step or b % step):
+                step = math.gcd(step, math.gcd(a, b))
+        for i in range(low, high if step > 1 else low):
+            firsts[i], lasts[i] = firsts[i] // step, lasts[i] // step
+        periods[record] //= step
+        units[record, 0], units[record, 1] = step * above, below
+        whole[record, PERIOD], whole[record, MOTIF], whole[record, STEP] = period, motif, step
+        real[record, SCALE], real[record, SLACK] = scale, slack
+    return Sequences(offsets, ticks.starts, ticks.lengths, whole, real), firsts, lasts, periods, units
+
+
+def lay_out(offsets: Array, ticks: Ticks, is_log: Array, settings: Settings) -> Sequences:
+    """Sequences from ticks that have no problems. Takes over the arrays of `ticks`."""
+    points, neighbor = settings.radii in ("zero", "neighbor"), settings.radii == "neighbor"
+    sequences, *to_hash = _lay_out(offsets, ticks, is_log, points, neighbor, settings.scale_free)
+    sequences.whole[:, HASH_0:] = hash_ticks(offsets, *to_hash)
+    return sequences

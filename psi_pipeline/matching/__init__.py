@@ -1,0 +1,1 @@
+"""Candidate search and groups, for either kind of record."""

@@ -1,0 +1,117 @@
+"""Group crystals: the index proposes, Ψ filters, and confirmation in 3D decides."""
+
+import numpy as np
+
+from psi_pipeline.crystals.confirm import confirm, measure, same_composition
+from psi_pipeline.crystals.model import Crystals, crystal_at
+from psi_pipeline.crystals.projection import compare_psi
+from psi_pipeline.crystals.sketch import Cells, feature_reach, sketches_agree
+from psi_pipeline.density.spans import sort_in_place
+from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.matching.tree import Tree, build_tree, find_overlaps, switch_on
+from psi_pipeline.matching.verdicts import NEW, SETTLED, Verdicts, no_verdicts
+from psi_pipeline.settings import Settings
+
+
+@kernel
+def _candidates(
+    tree: Tree,
+    cells: Cells,
+    owners: Array,
+    row: int,
+    block: tuple[int, int],
+    tolerance: float,
+    work: tuple[Array, Array, Array],
+    counts: Array,
+) -> list[int]:
+    """The pairs of cells, of this row and of kept rows, that pass the index and the Ψ filter.
+
+    Each is one number, theirs * cells + mine.
+    """
+    offsets, _, features, sketch_offsets, sketches = cells
+    stack, found, proposed = work
+    passed = [0][:0]
+    for mine in range(offsets[row], offsets[row + 1]):
+        my_row = sketch_offsets[row] + mine - offsets[row]
+        for i in range(find_overlaps(tree, mine, block[0], block[1], stack, found)):
+            theirs, other = found[i], owners[found[i]]
+            counts[1] += proposed[other] != row
+            proposed[other] = row
+            their_row = sketch_offsets[other] + theirs - offsets[other]
+            if my_row < sketch_offsets[row + 1] and their_row < sketch_offsets[other + 1]:
+                one, two, reach = (mine, my_row), (theirs, their_row), tree.reach[mine]
+                if not (
+                    sketches_agree(features, sketches, one, two, tolerance, reach)
+                    and sketches_agree(features, sketches, two, one, tolerance, reach)
+                ):
+                    continue
+            passed.append(theirs * len(owners) + mine)
+    return passed
+
+
+@kernel
+def _group(
+    crystals: Crystals,
+    cells: Cells,
+    tree: Tree,
+    owners: Array,
+    blocks: Array,
+    roles: Array,
+    limits: tuple[float, float],
+    mirrors: bool,
+    psi_only: bool,
+) -> Verdicts:
+    tolerance, strain = limits
+    verdicts, total = no_verdicts(len(roles)), len(owners)
+    targets, lookalikes, measures, counts = verdicts
+    work = (np.empty((130, 2), np.int64), np.empty(total, np.int64), targets.copy())
+    for block in range(len(blocks) - 1):
+        slots, kept = (cells.offsets[blocks[block]], cells.offsets[blocks[block + 1]]), 0
+        for row in range(blocks[block], blocks[block + 1]):
+            if roles[row] != SETTLED and kept:
+                counts[0] += kept
+                passed = _candidates(tree, cells, owners, row, slots, tolerance, work, counts)
+                pairs, last = np.empty(len(passed), np.int64), -1
+                for i in range(len(passed)):
+                    pairs[i] = passed[i]
+                sort_in_place(pairs)  # the earliest kept record first
+                for pair in pairs:
+                    other, out = owners[pair // total], measures[row]
+                    if other == last and not psi_only:
+                        continue
+                    counts[2] += other != last
+                    a, b, last = crystal_at(crystals, other), crystal_at(crystals, row), other
+                    if psi_only:
+                        theirs, mine = cells.duals[pair // total], cells.duals[pair % total]
+                        if not same_composition(a, b):
+                            continue
+                        found, out[0], out[2] = compare_psi(a, theirs, b, mine, tolerance, strain)
+                    else:
+                        fit = confirm(a, b, tolerance, strain, mirrors)
+                        found = fit.found
+                        if found:
+                            out[1], out[2], out[4] = fit.distance, fit.strain, fit.mirrored
+                            out[0], out[3] = measure(a, b, fit)
+                        elif lookalikes[row] < 0:
+                            lookalikes[row] = other
+                    if found:
+                        targets[row] = other
+                        counts[3] += 1
+                        break
+            if roles[row] == SETTLED or (roles[row] == NEW and targets[row] < 0):
+                kept += 1
+                for cell in range(cells.offsets[row], cells.offsets[row + 1]):
+                    switch_on(tree, cell, slots[0], slots[1])
+    return verdicts
+
+
+def group_crystals(
+    crystals: Crystals, cells: Cells, blocks: Array, roles: Array, settings: Settings
+) -> Verdicts:
+    """Rows come block by block, each in order; `blocks` holds the offsets where they begin."""
+    limits = float(settings.tolerance), float(settings.strain)
+    reach = np.full(len(cells.features), feature_reach(limits[1]))
+    tree = build_tree(cells.features, reach, cells.offsets[blocks])
+    owners = np.repeat(np.arange(len(roles)), np.diff(cells.offsets))
+    mirrors, psi_only = not settings.keep_mirrors, settings.match == "psi"
+    return _group(crystals, cells, tree, owners, blocks, roles, limits, mirrors, psi_only)

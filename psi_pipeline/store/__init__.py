@@ -1,0 +1,1 @@
+"""The output folder: schemas, locking, publishing and reading back."""
