@@ -21,3 +21,15 @@ def brief(error: BaseException) -> str:
     """A library's exception as one short line."""
     text = " ".join(str(error).split()) or type(error).__name__
     return text if len(text) <= 300 else text[:300] + "…"
+
+
+def explain_failure(error: BaseException) -> str:
+    if not isinstance(error, OSError):
+        return str(error)
+    place = f" ({error.filename})" if error.filename else ""
+    return f"{error.strerror or brief(error)}{place}; what was published before is intact"
+
+
+def printable(text: str) -> str:
+    """Users' text for a terminal or a log: control characters are spelled out, never obeyed."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -2,7 +2,7 @@
 
 MAX_SITES = 100_000
 MAX_OPERATORS = 10_000
-MAX_IMAGES = 20_000_000  # listed sites times symmetry operators
+MAX_IMAGES = 5_000_000  # listed sites times symmetry operators
 MAX_EVENTS = 20_000_000  # in one record
 MIN_THICKNESS = 0.2  # Å, between opposite faces of the reduced cell
 MAX_LENGTH = 10_000.0  # Å, of a cell edge

@@ -38,6 +38,10 @@ class Settings:
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    accuracy: float = 0.001  # this and the next three are for `psi density`
+    max_k: int = 8
+    max_t: float = 3.0
+    steps: int = 60
 
     def seconds(self, quantity: Quantity) -> Fraction:
         """A quantity in the unit of the stored events; `time_unit` gives bare numbers theirs."""

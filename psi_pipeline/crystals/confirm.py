@@ -237,7 +237,9 @@ def confirm(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bo
 
 
 @kernel
-def shared_planes(a: Crystal, b: Crystal, fit: Fit, count: int) -> tuple[Array, Array, Array, Array]:
+def shared_planes(
+    a: Crystal, b: Crystal, fit: Fit, count: int
+) -> tuple[Array, Array, Array, Array]:
     """The widest planes of the cell that two matching crystals share.
 
     Returns their Miller indices in a and in b, their spacings in b, and the cell's dual in b.

@@ -181,7 +181,9 @@ def triangular(rows: Array) -> Array:
     for column in range(3):
         for i in range(column + 1, 3):
             while result[i, column]:
-                _subtract_row(result, column, np.rint(result[column, column] / result[i, column]), i)
+                _subtract_row(
+                    result, column, np.rint(result[column, column] / result[i, column]), i
+                )
                 _swap_rows(result, column, i)
         if result[column, column] < 0:
             _subtract_row(result, column, 2.0, column)

@@ -61,7 +61,7 @@ def make_grid(cell: Array, fractional: Array, species: Array, reach: float) -> G
 
 
 @kernel
-def _bin_of(shape: Array, x: float, y: float, z: float) -> int:
+def bin_of(shape: Array, x: float, y: float, z: float) -> int:
     i = min(int((x - np.floor(x)) * shape[0]), shape[0] - 1)
     j = min(int((y - np.floor(y)) * shape[1]), shape[1] - 1)
     k = min(int((z - np.floor(z)) * shape[2]), shape[2] - 1)
@@ -69,7 +69,7 @@ def _bin_of(shape: Array, x: float, y: float, z: float) -> int:
 
 
 @kernel
-def _squared_gap(cell: Array, sites: Array, site: int, x: float, y: float, z: float) -> float:
+def squared_gap(cell: Array, sites: Array, site: int, x: float, y: float, z: float) -> float:
     x, y, z = sites[site, 0] - x, sites[site, 1] - y, sites[site, 2] - z
     return squared_length(x - np.rint(x), y - np.rint(y), z - np.rint(z), cell)
 
@@ -94,12 +94,12 @@ def find_nearest(
     for step in range(n):
         i = suspect + step if suspect + step < n else suspect + step - n
         x, y, z = points[i, 0] + shift[0], points[i, 1] + shift[1], points[i, 2] + shift[2]
-        at = _bin_of(shape, x, y, z)
+        at = bin_of(shape, x, y, z)
         best, least = -1, radius * radius
         for slot in range(starts[at], starts[at + 1]):
             site = listed[slot]
             if kinds[site] == species[i]:
-                gap = _squared_gap(cell, sites, site, x, y, z)
+                gap = squared_gap(cell, sites, site, x, y, z)
                 crowded |= best >= 0 and gap <= radius * radius
                 if gap <= least:
                     best, least = site, gap
@@ -133,12 +133,12 @@ def make_one_to_one(
             i = queue[head]
             head += 1
             x, y, z = points[i, 0] + shift[0], points[i, 1] + shift[1], points[i, 2] + shift[2]
-            at = _bin_of(shape, x, y, z)
+            at = bin_of(shape, x, y, z)
             for slot in range(starts[at], starts[at + 1]):
                 site = listed[slot]
                 if kinds[site] != species[i] or seen[site] == root:
                     continue
-                if _squared_gap(cell, sites, site, x, y, z) <= radius * radius:
+                if squared_gap(cell, sites, site, x, y, z) <= radius * radius:
                     seen[site], reached_from[site] = root, i
                     if owner[site] < 0:
                         free = site

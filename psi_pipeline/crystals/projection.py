@@ -56,7 +56,11 @@ def _worst_direction(
     mine, my_spacings = widest_planes(dual_a, a.cell, DIRECTIONS)
     theirs, their_spacings = widest_planes(dual_b, b.cell, _PARTNERS)
     copies = index_of(dual_a)
-    sites, runs_a, runs_b = len(a.species) // copies, species_runs(a.species), species_runs(b.species)
+    sites, runs_a, runs_b = (
+        len(a.species) // copies,
+        species_runs(a.species),
+        species_runs(b.species),
+    )
     worst = worst_strain = 0.0
     for i in range(DIRECTIONS):
         best, best_strain = np.inf, 0.0
@@ -95,19 +99,15 @@ def compare_psi(
 
 
 @kernel
-def fingerprints(crystals: Crystals) -> tuple[Array, Array, Array, Array, Array]:
-    """(offsets, starts, lengths, periods, Miller indices) of DIRECTIONS sequences a crystal.
-
-    They are of the sure cell, and the Miller indices refer to that cell.
-    """
+def fingerprints(crystals: Crystals) -> tuple[Array, Array, Array, Array]:
+    """(offsets, starts, lengths, periods) of DIRECTIONS sequences for each crystal's sure cell."""
     count, room = len(crystals.lattices), len(crystals.species) * DIRECTIONS
     offsets, periods = np.zeros(count * DIRECTIONS + 1, np.int64), np.empty(count * DIRECTIONS)
-    starts, lengths, planes = np.empty(room), np.empty(room), np.empty((count * DIRECTIONS, 3))
+    starts, lengths = np.empty(room), np.empty(room)
     for record in range(count):
         crystal = crystal_at(crystals, record)
         sites, radii, _ = primitive_sites(crystal)
         millers, spacings = widest_planes(crystal.sure, crystal.cell, DIRECTIONS)
-        put(planes[record * DIRECTIONS :], times(millers, inverse(crystal.sure)))
         for direction in range(DIRECTIONS):
             row, period = record * DIRECTIONS + direction, spacings[direction]
             begin, length = project(sites, radii, millers[direction], period, 1.0)
@@ -120,4 +120,4 @@ def fingerprints(crystals: Crystals) -> tuple[Array, Array, Array, Array, Array]
                 at += 1
             offsets[row + 1], periods[row] = at, period
     end = offsets[count * DIRECTIONS]
-    return offsets, starts[:end], lengths[:end], periods, planes
+    return offsets, starts[:end], lengths[:end], periods

@@ -151,7 +151,10 @@ class PeriodicSequence:
             widths = {born, left, right, gone, *([born * 0] if born < 0 else [])}
             shapes.append(
                 [
-                    (width / 2, max(born * 0, min(width - born, height, gone - width)) / self.period)
+                    (
+                        width / 2,
+                        max(born * 0, min(width - born, height, gone - width)) / self.period,
+                    )
                     for width in sorted(widths)
                     if width >= 0
                 ]

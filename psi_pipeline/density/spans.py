@@ -56,13 +56,11 @@ def sorted_order(keys: Array) -> Array:
 
 @kernel
 def endpoints(starts: Array, lengths: Array, period: float) -> tuple[Array, Array]:
-    """A and B of intervals that may overlap, nest and wrap. Integers stay exact."""
+    """A and B of intervals that start in the first period. Integers stay exact."""
     m = len(starts)
-    first, ends, last = np.empty_like(starts), np.empty_like(starts), np.empty_like(starts)
+    first, ends, last = starts.copy(), np.empty_like(starts), np.empty_like(starts)
     wraps = 0
     for i in range(m):
-        start = starts[i]
-        first[i] = start if 0 <= start <= period else start % period
         end = first[i] + lengths[i]
         turns = 0 if end < period else int(end // period)
         ends[i] = end - turns * period

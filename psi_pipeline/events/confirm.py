@@ -139,8 +139,9 @@ def _near_shift(a: Motif, b: Motif, tolerance: float, scale_free: bool) -> tuple
             for share in (0.0, 0.25, 1.0):
                 radius = floor + share * (bound - floor) + slack
                 paired, at = pair_events(left, right, unit * (common // size), centre, radius)
+                if paired < distance:
+                    distance, shift = paired, at
                 if paired < np.inf:
-                    distance, shift = min((distance, shift), (paired, at))
                     break
         if distance <= bound:
             best, best_shift, bound = distance, shift % unit, distance * 0.999

@@ -104,7 +104,13 @@ def _lay_out(
         units[record, 0], units[record, 1] = step * above, below
         whole[record, PERIOD], whole[record, MOTIF], whole[record, STEP] = period, motif, step
         real[record, SCALE], real[record, SLACK] = scale, slack
-    return Sequences(offsets, ticks.starts, ticks.lengths, whole, real), firsts, lasts, periods, units
+    return (
+        Sequences(offsets, ticks.starts, ticks.lengths, whole, real),
+        firsts,
+        lasts,
+        periods,
+        units,
+    )
 
 
 def lay_out(offsets: Array, ticks: Ticks, is_log: Array, settings: Settings) -> Sequences:

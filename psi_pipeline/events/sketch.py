@@ -31,7 +31,9 @@ def find_features(
         zoom = m if scale_free else 1  # scale-free sequences meet at a mean spacing of 1
         scale = motif.scale / zoom
         period = motif.period / scale
-        first, last = endpoints(in_units(motif.starts, scale), in_units(motif.lengths, scale), period)
+        first, last = endpoints(
+            in_units(motif.starts, scale), in_units(motif.lengths, scale), period
+        )
         row, spans = features[record], np.empty(m)
         row[0] = period / m
         for k in range(3):

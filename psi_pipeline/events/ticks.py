@@ -24,7 +24,7 @@ PROBLEMS = (
     "the event ends before it starts",
     "the period must be above zero",
     "the record's rows give different periods",
-    "the numbers are too large or too coarse for so short a period",
+    "the times are too large, too long or too coarse for so short a period",
     "the period is missing",
 )
 
@@ -132,7 +132,7 @@ def to_ticks(offsets: Array, starts: Array, seconds: Array, periods: Array, form
             least, most, longest = min(least, x[i]), max(most, x[i]), max(longest, abs(y[i]))
         if given < 0:
             problem = 5
-        elif problem == 0 and not max(size, longest) < p[given] * 2.0**60:
+        elif problem == 0 and not max(size * 2.0**-60, longest * 1e-6) < p[given]:
             problem = 4
         if problem:
             problems[record, 0], problems[record, 1] = problem, culprit

@@ -1,0 +1,118 @@
+"""The one module that knows Dask: a local cluster that starts and stops itself, or the user's."""
+
+import logging
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, KilledWorker, LocalCluster, as_completed
+
+from psi_pipeline.errors import PsiError, brief
+from psi_pipeline.pipeline.tasks import Divide, Function, Job, Result, perform
+
+_CRASHES_ALONE = 2  # before a task is taken to be the cause
+_LOCAL_CONFIG = {
+    "distributed.scheduler.allowed-failures": 0,  # retried here instead, one task at a time
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "logging.distributed": "critical",
+}
+
+
+class _Call:
+    """Hides a task from Dask, which would search its contents and log them when it fails."""
+
+    def __init__(self, function: Function, job: Job, task: Any) -> None:
+        self.arguments = function, job, task
+
+    def __call__(self) -> Result:
+        return perform(*self.arguments)
+
+
+class DaskExecutor:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+
+    def _submit(self, function: Function, job: Job, task: Any) -> Any:
+        return self._client.submit(
+            _Call(function, job, task), key=f"{function.__name__}-{uuid.uuid4().hex}"
+        )
+
+    def _alone(
+        self, function: Function, job: Job, task: Any, divide: Divide | None
+    ) -> list[Result]:
+        """A worker's death is blamed on all its tasks, so each is tried again by itself."""
+        for _ in range(_CRASHES_ALONE):
+            try:
+                return [self._submit(function, job, task).result()]
+            except KilledWorker:
+                continue
+        if divide is None or getattr(task, "give_up", False):
+            raise PsiError(
+                f"workers keep dying in the step {function.__name__}; if they run out of memory, "
+                "lower --workers or --partition-size"
+            )
+        return [
+            result for piece in divide(task) for result in self._alone(function, job, piece, divide)
+        ]
+
+    def map(
+        self,
+        function: Function,
+        job: Job,
+        tasks: Sequence[Any],
+        done: Callable[[], None],
+        divide: Divide | None,
+    ) -> list[Result]:
+        futures = {self._submit(function, job, task): i for i, task in enumerate(tasks)}
+        results: dict[int, list[Result]] = {}
+        try:
+            for future in as_completed(futures):
+                try:
+                    results[futures[future]] = [future.result()]
+                except KilledWorker:
+                    continue
+                done()
+        except BaseException:
+            self._client.cancel(list(futures))
+            raise
+        for i, task in enumerate(tasks):
+            if i not in results:
+                results[i] = self._alone(function, job, task, divide)
+                done()
+        return [result for i in range(len(tasks)) for result in results[i]]
+
+
+@contextmanager
+def dask_executor(workers: int | None, scheduler: str | None) -> Iterator[DaskExecutor]:
+    with ExitStack() as stack:
+        if scheduler:
+            try:
+                client = stack.enter_context(Client(scheduler, set_as_default=False))
+                client.wait_for_workers(1, timeout=600)
+            except (OSError, ValueError) as error:
+                raise PsiError(
+                    f"cannot use the Dask scheduler at {scheduler}: {brief(error)}"
+                ) from None
+        else:
+            stack.enter_context(dask.config.set(_LOCAL_CONFIG))
+            cluster = LocalCluster(
+                n_workers=workers or CPU_COUNT,
+                threads_per_worker=1,
+                memory_limit=0,  # tasks hold bounded partitions, and leave Dask nothing to spill
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                local_directory=stack.enter_context(tempfile.TemporaryDirectory(prefix="psi-")),
+                silence_logs=logging.CRITICAL,
+            )
+            client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+        yield DaskExecutor(client)

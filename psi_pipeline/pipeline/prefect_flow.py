@@ -1,0 +1,132 @@
+"""The stages as Prefect tasks. Each is one task, with Dask's futures inside it.
+
+A Prefect task costs some fifty times a Dask task, so partitions are not Prefect tasks. Nothing
+is passed as a parameter: Prefect would store it, and an input's URL may hold a password.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from psi_pipeline.errors import PsiError, brief, explain_failure
+from psi_pipeline.pipeline.prefect_server import configured_api, loopback_server, quiet_defaults
+from psi_pipeline.pipeline.request import Request, Summary
+from psi_pipeline.pipeline.run import open_run
+from psi_pipeline.readers.urls import without_secrets
+from psi_pipeline.store.schemas import STAGES
+
+quiet_defaults()
+
+from prefect import flow, get_client, get_run_logger, task  # noqa: E402
+from prefect.artifacts import create_markdown_artifact  # noqa: E402
+from prefect.cache_policies import NO_CACHE  # noqa: E402
+from prefect.client.schemas.filters import FlowRunFilter  # noqa: E402
+from prefect.events.worker import EventsWorker  # noqa: E402
+from prefect.logging.handlers import APILogWorker  # noqa: E402
+from prefect.settings import temporary_settings  # noqa: E402
+from prefect.states import Failed  # noqa: E402
+
+_RECORDING_SECONDS = 15
+
+
+def _as_task(name: str, step: Callable[[], Any]) -> Any:
+    outcome: list[Any] = []
+
+    @task(name=name, task_run_name=name, cache_policy=NO_CACHE, persist_result=False)
+    def stage() -> Any:
+        start = time.perf_counter()
+        try:
+            outcome.append(step())
+        except (PsiError, OSError) as error:  # as a state, so that no traceback is logged
+            outcome.append(error)
+            return Failed(message=explain_failure(error))
+        get_run_logger().info("%s took %.1f s", name, time.perf_counter() - start)
+
+    state = stage(return_state=True)
+    if not outcome:
+        state.result()
+    if isinstance(outcome[0], Exception):
+        raise outcome[0]
+    return outcome[0]
+
+
+def run_stages(request: Request) -> Summary:
+    """Within a flow: a task for each stage, then the summary as a log and an artifact."""
+    with open_run(request) as run:
+        for name in STAGES:
+            _as_task(name, lambda name=name: run.stage(name))  # type: ignore[misc]
+        summary: Summary = _as_task("publish", run.publish)
+    lines = summary.lines()
+    for line in lines:
+        get_run_logger().info("%s", line)
+    table = "".join(f"| {name} | {count:,} |\n" for name, count in summary.counts.items())
+    verbatim = "".join(f"    {line}\n" for line in lines)  # indented, so ids are never markup
+    create_markdown_artifact(f"{verbatim}\n| count | |\n|---|--:|\n{table}", key="psi-summary")
+    return summary
+
+
+def flow_result(make_request: Callable[[], Request], outcome: list[Any] | None = None) -> Any:
+    """What a flow should return: the counts, or a failed state with a plain message."""
+    outcome = [] if outcome is None else outcome
+    try:
+        outcome.append(summary := run_stages(make_request()))
+        failure = summary.failure
+    except (PsiError, OSError) as error:
+        outcome.append(error)
+        failure = explain_failure(error)
+    if failure:
+        get_run_logger().error("%s", failure)
+    return Failed(message=failure) if failure else summary.counts
+
+
+@contextmanager
+def prefect_api(with_scheduler: bool) -> Iterator[str]:
+    """The configured API, or a server on loopback for as long as it is needed."""
+    with ExitStack() as stack:
+        url = configured_api() or stack.enter_context(loopback_server(with_scheduler))
+        stack.enter_context(temporary_settings({"api.url": url}))  # type: ignore[dict-item]
+        with get_client(sync_client=True) as client:
+            if error := client.api_healthcheck():
+                raise PsiError(
+                    f"the Prefect API at {without_secrets(url)} does not answer ({brief(error)}); "
+                    "start it, unset PREFECT_API_URL, or run with --no-prefect"
+                )
+        try:
+            yield url
+        finally:
+            APILogWorker.drain_all(timeout=_RECORDING_SECONDS)
+            EventsWorker.drain_all(timeout=_RECORDING_SECONDS)
+
+
+def _await_records(flow_run: Any, stages: int) -> None:
+    """The server records tasks in batches, and would lose the last ones if stopped at once."""
+    deadline = time.monotonic() + _RECORDING_SECONDS
+    with get_client(sync_client=True) as client:
+        while time.monotonic() < deadline:
+            runs = client.read_task_runs(flow_run_filter=FlowRunFilter(id={"any_": [flow_run]}))  # type: ignore
+            states = [run.state for run in runs if run.state and run.state.is_final()]
+            if len(states) >= stages or any(state.is_failed() for state in states):
+                return
+            time.sleep(0.2)
+
+
+def execute_as_flow(request: Request) -> Summary:
+    outcome: list[Any] = []
+
+    @flow(name=f"psi-{request.command}", persist_result=False)
+    def run_flow() -> Any:
+        return flow_result(lambda: request, outcome)
+
+    with prefect_api(with_scheduler=False):
+        for handler in logging.getLogger().handlers:  # the closing summary is the console's share
+            handler.setLevel(logging.CRITICAL)
+        state = run_flow(return_state=True)
+        if not outcome:
+            state.result()
+        if isinstance(outcome[0], Exception):
+            raise outcome[0]
+        if not configured_api():
+            _await_records(state.state_details.flow_run_id, len(STAGES) + 1)
+    return outcome[0]  # type: ignore[no-any-return]

@@ -1,0 +1,158 @@
+"""What ASE reads, as OPTIMADE entries; with checks where ASE would guess or hang."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Any
+
+from psi_pipeline import limits
+from psi_pipeline.errors import BadInput, brief
+from psi_pipeline.readers.containers import Source
+from psi_pipeline.readers.layout import Unrelated
+from psi_pipeline.readers.text import decode, text_lines
+
+# (own id, line, entry or what is wrong with it, warning)
+Frame = tuple[str | None, int | None, dict[str, Any] | BadInput, str]
+
+
+def entry_of(atoms: Any) -> dict[str, Any]:
+    """An `ase.Atoms` as an entry, with the partial occupancies that ASE keeps on the side."""
+    entry = {
+        "lattice_vectors": atoms.cell.array.tolist() if atoms.cell.any() else None,
+        "cartesian_site_positions": atoms.positions.tolist(),
+        "species_at_sites": atoms.get_chemical_symbols(),
+        "dimension_types": atoms.pbc.tolist(),
+    }
+    occupancy, shares = atoms.info.get("occupancy"), atoms.arrays.get("occupancy")
+    if isinstance(occupancy, dict):
+        kinds = atoms.arrays.get("spacegroup_kinds", atoms.get_tags())
+        mixtures = {str(kind): mixture for kind, mixture in occupancy.items()}
+        sites = [mixtures.get(str(kind), {}) for kind in kinds]
+        # The side table goes stale when atoms are replaced or sorted.
+        partial = any(list(mixture.values()) != [1] for mixture in mixtures.values())
+        if partial and not all(symbol in site for symbol, site in zip(atoms.symbols, sites)):
+            raise BadInput("the partial occupancies do not fit the atoms")
+        if not partial:
+            return entry
+    elif shares is not None:
+        sites = [{symbol: float(share)} for symbol, share in zip(atoms.symbols, shares)]
+    else:
+        return entry
+    named = {repr(site): site for site in sites}
+    return entry | {
+        "species_at_sites": [repr(site) for site in sites],
+        "species": [
+            {"name": name, "chemical_symbols": list(site), "concentration": list(site.values())}
+            for name, site in named.items()
+        ],
+    }
+
+
+def _parsed(text: str, kind: str) -> dict[str, Any] | BadInput:
+    import ase.io
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return entry_of(ase.io.read(io.StringIO(text), format=kind))
+    except BadInput as error:
+        return error
+    except Exception as error:  # ASE's parsers let any exception through
+        return BadInput(f"it is not valid {'POSCAR' if kind == 'vasp' else kind}: {brief(error)}")
+
+
+def _poscar(text: str) -> Frame:
+    lines = text.split("\n", 8)
+    named = len(lines) > 6 and not re.match(r"\s*\d", lines[5])
+    counts = re.findall(r"\d+", re.split("[!#]", lines[5 + named])[0]) if len(lines) > 6 else []
+    if sum(int(count[:12]) for count in counts) > limits.MAX_SITES:
+        raise BadInput(f"there are more than {limits.MAX_SITES:,} sites", 6 + named)
+    if named or not counts:
+        return None, None, _parsed(text, "vasp"), ""
+    symbols = re.findall(r"([A-Z][a-z]?)\d*", lines[0])
+    if len(symbols) != len(counts) or re.sub(r"[A-Z][a-z]?\d*|\s", "", lines[0]):
+        raise BadInput("the elements are not named; add them on a line above their counts", 6)
+    lines.insert(5, " ".join(symbols))
+    return (
+        None,
+        None,
+        _parsed("\n".join(lines), "vasp"),
+        "the elements were taken from the title line",
+    )
+
+
+def _xyz_frames(source: Source, encoding: str | None) -> Iterator[Frame]:
+    """Split here: ASE scans the whole file first, and loses it all to one bad frame."""
+    with source.open() as stream:
+        lines = enumerate(text_lines(stream, encoding), 1)
+        for number, line in lines:
+            if not line.strip():
+                continue
+            if not re.fullmatch(r"\s*\d{1,9}\s*", line) or int(line) > limits.MAX_SITES:
+                raise BadInput(f"expected a number of atoms, up to {limits.MAX_SITES:,}", number)
+            body = [text for _, (_, text) in zip(range(int(line) + 1), lines)]
+            if len(body) <= int(line):
+                raise BadInput("the file ends within a frame", number)
+            yield None, number, _parsed(line + "".join(body), "extxyz"), ""
+
+
+def _database_rows(path: str) -> Iterator[Frame]:
+    import ase.db
+
+    from psi_pipeline.readers.sql import open_sqlite
+
+    with closing(open_sqlite(path)) as connection:  # ASE would add its tables to any other
+        tables = [
+            name
+            for (name,) in connection.execute("SELECT name FROM sqlite_master WHERE type='table'")
+        ]
+    if not {"systems", "species", "keys"} <= set(tables):
+        raise Unrelated(
+            f"not an ASE database; to read a table ({', '.join(tables[:9])}), give --table"
+        )
+    for row in ase.db.connect(path, "db", use_lock_file=False).select():
+        atoms = row.toatoms()
+        if "occupancy" in row.data:
+            atoms.info["occupancy"] = row.data["occupancy"]
+        yield str(row.get("material_id", row.id)), None, entry_of(atoms), ""
+
+
+def _refuse_unapplied_symmetry(path: str, kind: str) -> None:
+    patterns = {
+        "proteindatabank": rb"^CRYST1.{48} *(?!P ?1\b(?! +\d+ +\d))[A-Z]",
+        "res": rb"^SYMM\s|^LATT\s+(?!-1\b)",
+        "castep-cell": rb"(?i)^\s*%block\s+species_mixture|mixture\s*[=:]",
+    }
+    if kind in patterns:
+        with open(path, "rb") as file:
+            if re.search(patterns[kind], file.read(limits.MAX_ROW_BYTES), re.M):
+                raise BadInput(
+                    "it has symmetry or mixed sites that would be lost; convert it to CIF"
+                )
+
+
+def read_frames(source: Source, encoding: str | None) -> Iterator[Frame]:
+    if source.format == "vasp":
+        yield _poscar(decode(source.read(), encoding))
+        return
+    if source.format == "extxyz":
+        yield from _xyz_frames(source, encoding)
+        return
+    import ase.io.formats
+
+    with source.local_path() as path:
+        if source.format == "sqlite":
+            yield from _database_rows(path)
+            return
+        try:
+            kind = ase.io.formats.filetype(path)
+            ase.io.formats.get_ioformat(kind)
+        except ase.io.formats.UnknownFileTypeError:
+            raise Unrelated("its format is not one that psi or ASE reads") from None
+        if kind in ("db", "postgresql", "mysql"):
+            yield from _database_rows(path)
+            return
+        _refuse_unapplied_symmetry(path, kind)
+        for atoms in ase.io.iread(path, ":", kind, do_not_split_by_at_sign=True):
+            yield None, None, entry_of(atoms), ""

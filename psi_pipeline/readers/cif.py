@@ -1,0 +1,267 @@
+"""CIF to sites. gemmi reads the syntax; every step from tags to sites is taken here."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import gemmi
+import numpy as np
+
+from psi_pipeline import limits
+from psi_pipeline.crystals.cells import cell_of, coinciding
+from psi_pipeline.crystals.model import Structure
+from psi_pipeline.crystals.reduction import PROBLEMS, problem_of
+from psi_pipeline.crystals.species import SpeciesBook
+from psi_pipeline.errors import BadInput, brief
+from psi_pipeline.kernels import Array
+from psi_pipeline.readers.cif_elements import contradicts, element_of, formula_amounts
+from psi_pipeline.readers.cif_symmetry import find_symmetry
+
+CELL_TAGS = tuple(f"_cell_length_{axis}" for axis in "abc") + tuple(
+    f"_cell_angle_{angle}" for angle in ("alpha", "beta", "gamma")
+)
+_USED = ("_cell", "_atom_site", "_symmetry", "_space_group", "_chemical_formula_sum")
+_UNSUPPORTED = re.compile(r"_space_group_symop_(magn|ssg)|_cell_modulation|_space_group_magn_name")
+_BOUNDARY = re.compile(r"^(?:;|[ \t]*data_(\S*))", re.M | re.I)
+_ATOMS = re.compile(r"_atom_site[._](fract|cartn)_", re.I)
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)(?:\(\d*\.?\d*\))?|(-?\d/[1-9])")
+
+
+class Block(NamedTuple):
+    name: str
+    line: int
+    text: str
+
+
+def split_blocks(text: str) -> tuple[list[Block], list[str]]:
+    """The data blocks with atoms, and warnings. Split here, one broken block spares the others."""
+    starts, quoted = [], False
+    for match in _BOUNDARY.finditer(text):
+        if match[1] is None:
+            quoted = not quoted
+        elif not quoted:
+            starts.append(match)
+    if not starts:
+        raise BadInput("there is no CIF data block (a line that starts with data_)")
+    blocks, warnings, line, counted = [], [], 1, 0
+    for match, end in zip(starts, [later.start() for later in starts[1:]] + [len(text)]):
+        line, counted = line + text.count("\n", counted, match.start()), match.start()
+        body = text[match.start() : end]
+        if _ATOMS.search(body):
+            blocks.append(Block(match[1], line, body))
+        elif re.search(r"_cell[._]length", body, re.I) and len(warnings) < 3:
+            warnings.append(f"block {match[1][:40]!r} has a cell but no atoms, and was passed over")
+    if not blocks:
+        raise BadInput("there are no atom sites with coordinates", line)
+    return blocks, warnings
+
+
+class _Tags:
+    """A block's values by tag, in lower case and with dots as underscores. Unknown is None."""
+
+    def __init__(self, text: str) -> None:
+        try:
+            document = gemmi.cif.read_string(
+                re.sub(r"\A\s*data_\S*", "data_x", text, flags=re.I), 0
+            )
+        except (ValueError, RuntimeError) as error:
+            place = re.match(r"\w+:(\d+)\S*\s*(?:in data_x: )?(.*)", brief(error))
+            raise BadInput(
+                f"the CIF syntax is broken: {place[2] if place else brief(error)}",
+                int(place[1]) if place else None,
+            ) from None
+        if len(document) != 1:
+            raise BadInput("a data block begins in the middle of a line")
+        self.columns: dict[str, list[str | None]] = {}
+        for item in document[0]:
+            if item.pair:
+                self._add(item.pair[0], [item.pair[1]])
+            elif item.loop and any(tag.lower().startswith(_USED) for tag in item.loop.tags):
+                cells, width = item.loop.values, item.loop.width()
+                for i, tag in enumerate(item.loop.tags):
+                    self._add(tag, cells[i::width])
+
+    def _add(self, tag: str, raw: list[str]) -> None:
+        tag = tag.lower().replace(".", "_")
+        if tag.startswith(_USED):
+            values: list[str | None] = [
+                None
+                if v in ("?", ".")
+                else (gemmi.cif.as_string(v).strip() if v[:1] in "'\";" else v) or None
+                for v in raw
+            ]
+            if self.columns.setdefault(tag, values) != values:
+                raise BadInput(f"{tag} is given twice, with different values")
+
+    def known(self, *tags: str) -> list[str]:
+        for tag in tags:
+            if values := [value for value in self.columns.get(tag, ()) if value and value != "?"]:
+                return values
+        return []
+
+
+def _number(text: str | None, what: str) -> float:
+    match = _NUMBER.fullmatch((text or "").replace("−", "-"))
+    if not match:
+        raise BadInput(f"{what} is {f'not a number: {text[:40]!r}' if text else 'unknown'}")
+    return float(match[1]) if match[1] else int(match[2][:-2]) / int(match[2][-1])
+
+
+def _cell(tags: _Tags, warnings: list[str]) -> Array:
+    parameters = []
+    for tag in CELL_TAGS:
+        if "angle" in tag and tag not in tags.columns:
+            warnings.append(f"{tag} is not given, and was taken as 90")
+        default = "90" if "angle" in tag and tag not in tags.columns else None
+        parameters.append(_number(next(iter(tags.known(tag)), default), tag))
+    cell = cell_of(np.array(parameters))
+    if problem := problem_of(cell, np.zeros((1, 3))):
+        raise BadInput(f"{PROBLEMS[problem]}: its lengths and angles are {parameters}")
+    return cell
+
+
+def _to_fractional(tags: _Tags, cell: Array, cartesian: Array) -> Array:
+    for prefix in ("_atom_sites_fract_tran", "_atom_sites_cartn_tran"):
+        for matrix, vector in (
+            ("_matrix_{}{}", "_vector_{}"),
+            ("sf_matrix[{}][{}]", "sf_vector[{}]"),
+        ):
+            names = [prefix + matrix.format(i, j) for i in "123" for j in "123"]
+            if not tags.known(names[0]):
+                continue
+            m = np.reshape([_number("".join(tags.known(name)), name) for name in names], (3, 3))
+            v = [
+                _number("".join(tags.known(prefix + vector.format(i))) or "0", prefix)
+                for i in "123"
+            ]
+            return (
+                cartesian @ m.T + v if "fract" in prefix else (cartesian - v) @ np.linalg.inv(m).T
+            )
+    return cartesian @ np.linalg.inv(cell)
+
+
+class _Listed(NamedTuple):
+    names: list[str]
+    types: list[str]  # as written: Fe2+ and Fe3+ may share a site
+    elements: list[int]
+    occupancies: list[float]
+    fractional: Array
+
+
+def _listed_sites(tags: _Tags, cell: Array, stated: set[str], warnings: list[str]) -> _Listed:
+    frame = (
+        "fract"
+        if tags.known("_atom_site_fract_x") or not tags.known("_atom_site_cartn_x")
+        else "cartn"
+    )
+    count = len(tags.columns.get(f"_atom_site_{frame}_x", ()))
+    if not 0 < count <= limits.MAX_SITES:
+        raise BadInput(PROBLEMS[5])
+    fields = (
+        "label",
+        "type_symbol",
+        "occupancy",
+        "calc_flag",
+        *(f"{frame}_{axis}" for axis in "xyz"),
+    )
+    columns = [tags.columns.get(f"_atom_site_{field}", [None] * count) for field in fields]
+    if any(len(column) != count for column in columns):
+        raise BadInput("the atom sites' columns differ in length")
+    rows: list[Any] = []
+    elements: dict[tuple[str, bool], int] = {}
+    for number, (label, symbol, occupied, flag, *xyz) in enumerate(zip(*columns), 1):
+        name = (label or symbol or f"number {number}")[:40]
+        occupancy = _number(occupied or "1", f"the occupancy of site {name}")
+        if occupancy == 0 or (flag or "").lower() == "dum":
+            continue
+        key = (symbol or label or "", not symbol)
+        if key not in elements:
+            elements[key] = element_of(*key, stated, warnings)
+        position = [_number(value, f"a coordinate of site {name}") for value in xyz]
+        rows.append((name, symbol or "", elements[key], occupancy, position))
+    if not rows:
+        raise BadInput("every site is empty or a dummy")
+    names, types, numbers, occupancies, positions = map(list, zip(*rows))
+    sites = np.array(positions)
+    sites = np.ascontiguousarray(_to_fractional(tags, cell, sites)) if frame == "cartn" else sites
+    if (problem := problem_of(cell, sites)) in (1, 4):
+        raise BadInput(PROBLEMS[problem])
+    return _Listed(names, types, numbers, occupancies, sites)
+
+
+def _occupants(rows: tuple[int, ...], places: Array, listed: _Listed) -> dict[int, float]:
+    """Rows that meet on one site share it, unless one merely repeats another.
+
+    A repeat is the same atom listed at an equivalent place, or one that would overfill the site.
+    """
+    overfull = sum(listed.occupancies[row] for row in rows) > 1.1
+    first_place: dict[tuple[str, int, float], int] = {}
+    totals: dict[int, float] = Counter()  # type: ignore[assignment]
+    for row in rows:
+        atom = (listed.types[row], listed.elements[row], listed.occupancies[row])
+        if atom not in first_place or (first_place[atom] == places[row] and not overfull):
+            totals[listed.elements[row]] += listed.occupancies[row]
+        first_place.setdefault(atom, places[row])
+    return totals
+
+
+def _expand(
+    cell: Array, listed: _Listed, operators: Array, book: SpeciesBook
+) -> tuple[Structure, list[str]]:
+    count = len(listed.names)
+    if count * len(operators) > limits.MAX_IMAGES:
+        raise BadInput(f"sites times symmetry operators exceed {limits.MAX_IMAGES:,}")
+    images = np.einsum("oij,sj->soi", operators[:, :, :3], listed.fractional) + operators[:, :, 3]
+    images = np.ascontiguousarray(images.reshape(-1, 3))
+    if problem := problem_of(cell, images[: -(-count // 20)]):
+        raise BadInput(PROBLEMS[problem])
+    leaders, sites = coinciding(cell, images)
+    if sites > limits.MAX_SITES:
+        raise BadInput(PROBLEMS[5])
+    first, site_of, sizes = np.unique(leaders, return_inverse=True, return_counts=True)
+    steps = images - images[leaders]
+    steps -= np.rint(steps)
+    means = np.stack([np.bincount(site_of, steps[:, axis]) / sizes for axis in range(3)], axis=1)
+
+    members: list[list[int]] = [[] for _ in range(sites)]
+    for pair in np.unique(site_of * count + np.arange(len(images)) // len(operators)).tolist():
+        members[pair // count].append(pair % count)
+    places, warnings = site_of[:: len(operators)], list[str]()  # the identity comes first
+    codes = {
+        rows: book.code(
+            _occupants(rows, places, listed), "/".join(listed.names[r] for r in rows[:4]), warnings
+        )
+        for rows in dict.fromkeys(map(tuple, members))
+    }
+    species = np.array([codes[tuple(rows)] for rows in members], np.int64)
+    return Structure(cell, images[first] + means, species), warnings
+
+
+def read_block(text: str, book: SpeciesBook) -> tuple[Structure, list[str]]:
+    """One data block's full cell, and warnings. Lines in errors count from the block's first."""
+    tags, warnings = _Tags(text), list[str]()
+    if any(_UNSUPPORTED.match(tag) for tag in tags.columns):
+        raise BadInput("magnetic and modulated symmetry are not supported")
+    cell = _cell(tags, warnings)
+    formula = " ".join(tags.known("_chemical_formula_sum"))
+    stated = formula_amounts(formula)
+    units = next((float(z) for z in tags.known("_cell_formula_units_z") if z.isdecimal()), None)
+    listed = _listed_sites(tags, cell, set(stated or ()), warnings)
+    symmetry = find_symmetry(tags.known, cell)
+
+    def readings() -> Iterator[tuple[bool, int, int, Structure, list[str]]]:
+        for choice, operators in enumerate(symmetry.choices, 1):
+            structure, notes = _expand(cell, listed, operators, book)
+            counts = Counter(structure.species.tolist()).items()
+            wrong = bool(stated and contradicts(book.amounts(counts), stated, units))
+            if wrong:
+                notes.append(
+                    f"the cell holds {book.formula(counts)}, but _chemical_formula_sum is {formula!r}"
+                )
+            yield wrong, len(structure.species), -choice, structure, notes
+
+    _, _, choice, structure, notes = min(readings(), key=lambda reading: reading[:3])
+    if len(symmetry.choices) > 1:
+        notes.append(f"the origin choice is not stated; choice {-choice} is a guess")
+    return structure, list(dict.fromkeys(warnings + symmetry.warnings + notes))

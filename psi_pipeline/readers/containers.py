@@ -1,0 +1,163 @@
+"""Open files in place: plain, compressed, remote, or inside zip and tar archives."""
+
+import importlib
+import io
+import os
+import shutil
+import tarfile
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+from psi_pipeline import limits
+from psi_pipeline.errors import BadInput
+from psi_pipeline.readers.formats import format_of, is_hidden, unpacked_name
+from psi_pipeline.readers.origins import Origin
+from psi_pipeline.readers.text import storable
+from psi_pipeline.readers.urls import is_url
+
+_DEEPEST = 3  # archives within archives
+
+
+class TooLarge(BadInput):
+    """The whole origin is given up, not just one file in it."""
+
+
+class _Allowance:
+    """The bytes that one origin may still unpack to."""
+
+    def __init__(self, packed: int) -> None:
+        by_ratio = max(limits.MAX_DOCUMENT_BYTES, packed * limits.MAX_PACKING_RATIO)
+        self.left = self.total = min(by_ratio, limits.MAX_UNPACKED_BYTES)
+
+    def spend(self, size: int) -> None:
+        self.left -= size
+        if self.left < 0:
+            raise TooLarge(f"it unpacks to more than the limit of {self.total:,} bytes")
+
+
+class _Metered(io.RawIOBase):
+    def __init__(self, stream: IO[bytes], allowance: _Allowance) -> None:
+        self._stream, self._allowance = stream, allowance
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._stream.read(len(buffer))
+        self._allowance.spend(len(data))
+        buffer[: len(data)] = data
+        return len(data)
+
+
+@dataclass
+class Source:
+    """One file's contents. `open` may be called once, and before the next source is asked for."""
+
+    name: str
+    label: str
+    format: str | None
+    named: bool
+    open: Callable[[], Any]  # a context manager that gives a binary stream
+    path: str | None = None  # if it is a plain local file
+
+    def read(self) -> bytes:
+        with self.open() as stream:
+            pieces, size = [], 0
+            while piece := stream.read(2**22):
+                pieces.append(piece)
+                size += len(piece)
+                if size > limits.MAX_DOCUMENT_BYTES:
+                    raise BadInput(
+                        f"the file is larger than the limit of {limits.MAX_DOCUMENT_BYTES:,} bytes"
+                        " for its format; split it"
+                    )
+        return b"".join(pieces)
+
+    @contextmanager
+    def local_path(self) -> Iterator[str]:
+        """For libraries that need a file; unpacks to a temporary one if it must."""
+        if self.path:
+            yield self.path
+            return
+        with tempfile.TemporaryDirectory(prefix="psi-") as folder:
+            path = os.path.join(folder, unpacked_name(self.label)[0].name[-200:])
+            with self.open() as stream, open(path, "wb") as copy:
+                shutil.copyfileobj(stream, copy)
+            yield path
+
+
+def _source(
+    name: str, label: str, named: bool, open_raw: Callable[[], Any], allowance: _Allowance | None
+) -> Source:
+    """`allowance` is None for bytes that are stored as they are read."""
+    codec = unpacked_name(label)[1] or {"tgz": "gzip", "tbz2": "bz2", "txz": "lzma"}.get(
+        label.lower().rpartition(".")[2]
+    )
+
+    @contextmanager
+    def unpacked() -> Iterator[IO[bytes]]:
+        with ExitStack() as stack:
+            stream = stack.enter_context(open_raw())
+            if codec:
+                stream = stack.enter_context(importlib.import_module(codec).open(stream))
+            yield io.BufferedReader(_Metered(stream, allowance)) if allowance else stream
+
+    return Source(name, label, format_of(label), named, unpacked)
+
+
+def _members(archive: Source) -> Iterator[tuple[str, Callable[[], Any]]]:
+    """Regular files only: links in an archive are never followed, and nothing is extracted."""
+    if archive.format == "zip":
+        with archive.local_path() as path, zipfile.ZipFile(path) as bundle:
+            for info in sorted(bundle.infolist(), key=lambda info: info.filename):
+                if not info.is_dir() and info.external_attr >> 28 != 0o12:
+                    yield info.filename, lambda info=info: bundle.open(info)  # type: ignore[misc]
+        return
+    with archive.open() as stream, tarfile.open(fileobj=stream, mode="r|") as tape:
+        for member in tape:
+            if member.isfile():
+                yield member.name, lambda member=member: tape.extractfile(member)  # type: ignore[misc]
+        # tarfile takes a cut-off archive for a finished one; a whole one ends in zeros.
+        if tape.fileobj.tell() < tape.offset + tarfile.BLOCKSIZE:  # type: ignore[union-attr]
+            raise BadInput("the archive is cut short")
+
+
+def _expand(source: Source, allowance: _Allowance, depth: int) -> Iterator[Source | None]:
+    if source.format not in ("zip", "tar"):
+        yield source
+        return
+    if depth == _DEEPEST:
+        raise BadInput(f"archives are nested more than {_DEEPEST} deep")
+    for name, open_member in _members(source):
+        name = storable(name).removeprefix("./")
+        if is_hidden(name) or not format_of(name):
+            yield None
+        else:
+            member = _source(f"{source.name}/{name}", name, False, open_member, allowance)
+            yield from _expand(member, allowance, depth + 1)
+
+
+def sources_of(origin: Origin) -> Iterator[Source | None]:
+    """The file itself, or an archive's members, with None for each that is passed over."""
+
+    def open_raw() -> Any:
+        if not is_url(origin.location):
+            return open(origin.location, "rb")
+        import fsspec
+
+        fs, path = fsspec.core.url_to_fs(origin.location, skip_instance_cache=True)
+        streaming = {"block_size": 0} if origin.location.startswith("http") else {}
+        return fs.open(path, "rb", **streaming)
+
+    allowance = _Allowance(origin.size)
+    plain = not is_url(origin.location) and not unpacked_name(origin.label)[1]
+    plain = plain and format_of(origin.label) != "tar"
+    source = _source(
+        origin.name, origin.label, origin.named, open_raw, None if plain else allowance
+    )
+    source.path = origin.location if plain else None
+    return _expand(source, allowance, 0)

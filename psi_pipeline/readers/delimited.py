@@ -1,0 +1,179 @@
+"""CSV and its relatives, streamed through Arrow's parser, with true line numbers."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from psi_pipeline import limits
+from psi_pipeline.arrays import numbers, text_bytes
+from psi_pipeline.errors import BadInput, brief
+from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.readers.layout import Layout, find_header
+from psi_pipeline.readers.rows import Table, by_role
+from psi_pipeline.readers.text import GUESSED, decode_column, decode_unmarked, marked_encoding
+from psi_pipeline.settings import Settings
+
+_SEPARATORS = ",;\t|"
+_BLOCK = 8 * 2**20
+_TITLE_LINES = 50
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|$)")
+
+
+@kernel
+def _whole_rows(data: Array, separator: int) -> tuple[Array, Array, int]:
+    """Where each complete row ends, the line it starts on (from 0), and the lines they all take.
+
+    Arrow reports neither, and a quoted cell may hold line ends. Quotes work as in Arrow: one
+    opens a cell only as its first character.
+    """
+    ends, lines = np.empty(len(data) + 1, np.int32), np.empty(len(data) + 1, np.int32)
+    rows = line = first_line = i = 0
+    while i < len(data):
+        byte = data[i]
+        if byte == 34 and (i == 0 or data[i - 1] in (separator, 10, 13)):
+            i += 1
+            while i < len(data) - 1 and (data[i] != 34 or data[i + 1] == 34):
+                line += data[i] == 10 or (data[i] == 13 and data[i + 1] != 10)
+                i += 2 if data[i] == 34 else 1
+            if i >= len(data) - 1:
+                break
+        elif byte == 10 or (byte == 13 and i + 1 < len(data) and data[i + 1] != 10):
+            ends[rows], lines[rows] = i + 1, first_line
+            rows, line = rows + 1, line + 1
+            first_line = line
+        i += 1
+    return ends[:rows], lines[:rows], first_line
+
+
+def _utf8_blocks(stream: IO[bytes], declared: str | None) -> Iterator[bytes]:
+    """Blocks in UTF-8, or in an unmarked single-byte encoding."""
+    block = stream.read(_BLOCK)
+    encoding = marked_encoding(block, declared)
+    if encoding == "utf-8-sig":
+        block, encoding = block[3:], None
+    decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+    while block:
+        following = stream.read(_BLOCK)
+        try:
+            block = decoder.decode(block, not following).encode() if decoder else block
+        except UnicodeError as error:
+            raise BadInput(f"the text is not valid {encoding}: {brief(error)}") from None
+        yield block if following else block.rstrip(b"\x1a") + b"\n"
+        block = following
+
+
+def _split(text: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _parse(data: memoryview, ends: Array, width: int, separator: str) -> tuple[list[Any], Any]:
+    """Binary columns with a value for every row, and the rows' flaws."""
+    names = [str(i) for i in range(width)]
+    uneven: list[int] = []
+
+    def note(row: Any) -> str:
+        uneven.append(row.number - 1)
+        return "skip"
+
+    def parse(content: Any, handler: Any) -> pa.Table:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**30),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False,
+                invalid_row_handler=handler,
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.binary())),
+        )  # fmt: skip
+
+    try:
+        return [column.combine_chunks() for column in parse(data, None).columns], None
+    except pa.ArrowInvalid:
+        # Arrow hands uneven rows over as UTF-8, so mask other bytes just to find them.
+        raw = np.frombuffer(data, np.uint8)
+        parse(np.where(raw > 127, 63, raw).astype(np.uint8), note)
+    pieces, flaws, done = [], [None] * len(ends), 0
+    for row in uneven:
+        start = ends[row - 1] if row else 0
+        cells = _split(bytes(data[start : ends[row]]).decode("latin-1"), separator)
+        if any(cell.strip() for cell in cells[width:]) or not cells:
+            flaws[row] = f"the row has {len(cells)} cells, but the header has {width}"  # type: ignore
+        quoted = ['"' + cell.replace('"', '""') + '"' for cell in (cells + [""] * width)[:width]]
+        pieces += [data[done:start], separator.join(quoted).encode("latin-1") + b"\n"]
+        done = ends[row]
+    table = parse(b"".join([*pieces, data[done:]]), None)
+    return [column.combine_chunks() for column in table.columns], pa.array(flaws, pa.string())
+
+
+def _refuse_swallowed_rows(columns: list[pa.Array], lines: Array, separator: str) -> None:
+    """A stray quote turns the next rows into one cell, and their records would lose events."""
+    row_like = rf"[\r\n]([^\r\n{separator}]*\{separator}){{{max(1, len(columns) - 2)}}}.*\d"
+    row_like = row_like.replace("\\\t", "\t")
+    for column in columns:
+        hits = np.flatnonzero(numbers(pc.match_substring_regex(column, row_like)))
+        if len(hits):
+            raise BadInput("a quote is not closed, and takes in the next rows", int(lines[hits[0]]))
+
+
+def _batches(
+    blocks: Iterator[bytes], pending: bytes, line: int, width: int, separator: str, table: Table
+) -> Iterator[pa.Table]:
+    layout: Layout = table.layout
+    while True:
+        ends, lines, taken = _whole_rows(np.frombuffer(pending, np.uint8), ord(separator))
+        if len(ends):
+            lines = lines.astype(np.int64) + line
+            columns, flaws = _parse(memoryview(pending)[: ends[-1]], ends, width, separator)
+            if len(columns[0]) != len(ends):
+                raise BadInput("the rows cannot be told apart; check the quotes", line)
+            if layout.kind == "events" and taken > len(ends):
+                _refuse_swallowed_rows(columns, lines, separator)
+            text = {}
+            for i in {i for found in layout.columns.values() for i in found}:
+                text[i], guessed = decode_column(columns[i])
+                if guessed and i in layout.columns.get("id", ()):
+                    table.notes.add(GUESSED)
+                if (i,) != layout.columns.get("cif"):
+                    text[i] = pc.utf8_trim_whitespace(text[i])
+            filled = np.any(
+                [np.diff(text_bytes(column)[0]) > 0 for column in text.values()], axis=0
+            )
+            if flaws is not None:
+                filled |= numbers(flaws.is_valid())
+            batch = by_role(layout, text, pa.array(lines), flaws)
+            yield batch if filled.all() else batch.filter(filled)
+            pending, line = pending[ends[-1] :], line + taken
+        block = next(blocks, None)
+        if len(pending) > limits.MAX_ROW_BYTES:
+            raise BadInput(f"a row is longer than {limits.MAX_ROW_BYTES:,} bytes", line)
+        if block is None:
+            if pending.strip():
+                raise BadInput("a quote is not closed by the end of the file", line)
+            return
+        pending += block
+
+
+def read_delimited(stream: IO[bytes], settings: Settings) -> Table:
+    blocks = _utf8_blocks(stream, settings.encoding)
+    head = next(blocks, b"")
+    found = [match for match, _ in zip(_LINE.finditer(head, 0, 2**20), range(_TITLE_LINES))]
+    texts = [decode_unmarked(match[0]).strip("\r\n") for match in found]
+    rows = [[_split(text, separator) for separator in _SEPARATORS] for text in texts]
+    number, way, layout = find_header(rows, settings.columns)
+    separator, width = _SEPARATORS[way], len(rows[number][way])
+    table = Table(layout, iter(()), decimal="unsure" if separator == ";" else None)
+    table.batches = _batches(
+        blocks, head[found[number].end() :], number + 2, width, separator, table
+    )
+    return table

@@ -1,0 +1,143 @@
+"""What a table's columns mean."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from psi_pipeline.errors import BadInput
+from psi_pipeline.readers.spellings import UNIT_NAMES
+
+Mapped = tuple[tuple[str, tuple[str, ...]], ...]
+
+_NAMES = {
+    "id": ("id", "material_id", "entry_id"),
+    "cif": ("cif",),
+    "start": ("start", "start_time", "starttime", "begin"),
+    "end": ("end", "end_time", "endtime", "finish"),
+    "duration": ("duration",),
+    "center": ("center", "centre"),
+    "radius": ("radius",),
+    "period": ("period",),
+}
+ROLES = tuple(_NAMES)
+TIME_ROLES = ROLES[2:]
+OPTIMADE_COLUMNS = (
+    "lattice_vectors",
+    "cartesian_site_positions",
+    "species_at_sites",
+    "species",
+    "dimension_types",
+    "nperiodic_dimensions",
+    "structure_features",
+    "assemblies",
+)
+
+
+class Unrelated(BadInput):
+    """Not our kind of file: passed over in a folder, and rejected if it was asked for by name."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    kind: str  # "cif", "optimade", "structure" or "events"
+    columns: dict[str, tuple[int, ...]]  # role -> the columns that make it up
+    units: dict[str, str]  # role -> the unit in its heading, as in `duration (min)`
+    unused: tuple[str, ...]
+
+
+def _plain(heading: str) -> str:
+    return re.sub(r"[\W_]+", "_", heading.casefold()).strip("_")
+
+
+def _find(headings: list[str], role: str) -> tuple[list[int], str | None]:
+    for name in _NAMES.get(role, (role,)):
+        if found := [i for i, heading in enumerate(headings) if heading == name]:
+            return found, None
+    for i, heading in enumerate(headings):
+        name, _, unit = heading.rpartition("_")
+        if role in TIME_ROLES and name in _NAMES[role] and unit in UNIT_NAMES and unit != "m":
+            return [i], UNIT_NAMES[unit]
+    return [], None
+
+
+def find_layout(header: Sequence[str], mapped: Mapped) -> Layout:
+    headings = [_plain(heading) for heading in header]
+    columns: dict[str, tuple[int, ...]] = {}
+    units: dict[str, str] = {}
+    missing: dict[str, str] = {}
+    for role, names in mapped:
+        if absent := [name for name in names if _plain(name) not in headings]:
+            missing[role] = absent[0]
+        else:
+            columns[role] = tuple(headings.index(_plain(name)) for name in names)
+    taken = {i for found in columns.values() for i in found}
+    free = ["" if i in taken else heading for i, heading in enumerate(headings)]
+    for role in (*ROLES, *OPTIMADE_COLUMNS, "structure"):
+        found, unit = ([], None) if role in columns else _find(free, role)
+        if len(found) > 1:
+            raise BadInput(f"{len(found)} columns are named {header[found[0]]!r}")
+        if found:
+            columns[role] = (found[0],)
+        if unit:
+            units[role] = unit
+    for chosen, displaced in (("duration", "end"), ("center", "start")):
+        if chosen in dict(mapped) and displaced not in dict(mapped):
+            columns.pop(displaced, None)
+
+    shown = ", ".join(repr(heading[:40]) for heading in header[:12])
+    if "cif" in columns:
+        kind, roles = "cif", ["cif"]
+    elif "lattice_vectors" in columns:
+        kind, roles = "optimade", list(OPTIMADE_COLUMNS)
+    elif "start" in columns:
+        kind, roles = "events", ["start", "end" if "end" in columns else "duration", "period"]
+    elif "center" in columns:
+        kind, roles = "events", ["center", "radius", "period"]
+    elif "structure" in columns:
+        kind, roles = "structure", ["structure"]
+    else:
+        raise (BadInput if set(columns) & set(TIME_ROLES) else Unrelated)(
+            f"no column is named start, center, cif or lattice_vectors (found: {shown}); "
+            "name yours with --column, as in --column start=departure"
+        )
+    for role, name in missing.items():
+        # In a run on both kinds, the id mapping is for the kind whose columns are mapped too.
+        for_events = role in TIME_ROLES or (role == "id" and set(dict(mapped)) & set(TIME_ROLES))
+        if (kind == "events" and role != "cif") or (kind != "events" and not for_events):
+            raise BadInput(f"--column {role}={name}: there is no such column (found: {shown})")
+    columns = {role: columns[role] for role in ("id", *roles) if role in columns}
+    used = {i for found in columns.values() for i in found}
+    unused = tuple(name for i, name in enumerate(header) if i not in used and headings[i])
+    if kind == "events" and "id" not in columns and unused:
+        raise BadInput(
+            f"no column is named id (found: {shown}); say which rows make one record, "
+            f"as in --column id={unused[0]}"
+        )
+    return Layout(kind, columns, {r: u for r, u in units.items() if r in columns}, unused)
+
+
+def find_header(rows: Sequence[Sequence[Sequence[str]]], mapped: Mapped) -> tuple[int, int, Layout]:
+    """The header among a file's first rows, which may follow a title and empty rows.
+
+    Each row comes split in one or more ways. Returns the row, the way, and the layout.
+    """
+    best: tuple[int, int, Layout] | None = None
+    failure: tuple[int, BadInput] = (-1, BadInput("the table is empty"))
+    for number, ways in enumerate(rows):
+        for way, cells in enumerate(ways):
+            if not any(cell.strip() for cell in cells):
+                continue
+            try:
+                layout = find_layout(cells, mapped)
+            except BadInput as error:
+                error.line = number + 1
+                weight = len(cells) + 1000 * (not isinstance(error, Unrelated))
+                failure = max(failure, (weight, error), key=lambda pair: pair[0])
+            else:
+                if best is None or len(layout.columns) > len(best[2].columns):
+                    best = number, way, layout
+        if best and len(best[2].columns) > 1:
+            break
+    if best is None:
+        raise failure[1]
+    return best

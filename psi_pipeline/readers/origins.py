@@ -1,0 +1,176 @@
+"""From the inputs that a user names to the files and database tables behind them."""
+
+import glob
+import os
+import stat
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from psi_pipeline.errors import BadInput, brief
+from psi_pipeline.readers.formats import format_of, is_hidden
+from psi_pipeline.readers.text import storable
+from psi_pipeline.readers.urls import is_database, is_url, scrub, without_secrets
+
+OUTPUT_MARKER = "_psi/manifest.json"  # folders that hold this are output, and never input
+UNKNOWN_SIZE = 2**30  # bytes; a database is planned for as a large file
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A file, or a table or query: the unit that is read again when it changes."""
+
+    name: str  # one spelling however it was given, and without secrets
+    location: str = field(repr=False)
+    label: str  # the name that gives the format and the id; a link's own, if need be
+    size: int
+    stamp: str  # changes when the contents do
+    named: bool = True  # by the user, not found in a folder
+    table: str | None = None
+    query: str | None = None
+
+
+@dataclass
+class Listing:
+    origins: list[Origin] = field(default_factory=list)  # sorted by name
+    passed_over: int = 0
+    unreachable: dict[str, str] = field(default_factory=dict)  # input -> why
+    out_of_sight: list[str] = field(default_factory=list)  # names under these must not be pruned
+
+
+def _local_file(path: str, named: bool) -> Origin:
+    real, status = os.path.realpath(path), os.stat(path)
+    if not stat.S_ISREG(status.st_mode):
+        raise BadInput("it is not a regular file; save a pipe's contents to a file first")
+    # ctime catches a change whose mtime was put back, as `cp -p` and `rsync -t` do.
+    stamp = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
+    if format_of(real) == "sqlite" and os.path.exists(real + "-wal"):
+        stamp = uuid.uuid4().hex
+    label = real if format_of(real) else path
+    return Origin(storable(real), real, storable(label), status.st_size, stamp, named)
+
+
+def _walk(folder: str, listing: Listing, seen: set[str]) -> Iterator[str]:
+    """Files with a known format. Follows links, but into no folder twice."""
+    real = os.path.realpath(folder)
+    if real in seen or os.path.exists(os.path.join(real, OUTPUT_MARKER)):
+        return
+    seen.add(real)
+    try:
+        entries = list(os.scandir(real))
+    except OSError as error:
+        _lose(listing, real, error)
+        return
+    if not entries:  # perhaps a mount point with nothing mounted
+        listing.out_of_sight.append(real)
+    for entry in entries:
+        if is_hidden(entry.name):
+            listing.passed_over += 1
+        elif entry.is_dir():
+            yield from _walk(entry.path, listing, seen)
+        elif format_of(entry.name):
+            yield entry.path
+        else:
+            listing.passed_over += 1
+            if entry.is_symlink() and not os.path.exists(entry.path):
+                listing.out_of_sight.append(os.path.realpath(entry.path))
+
+
+def _lose(listing: Listing, location: str, error: Exception) -> None:
+    reason = getattr(error, "strerror", None) or scrub(brief(error), location)
+    name = without_secrets(location) if is_url(location) else storable(os.path.realpath(location))
+    listing.unreachable[name] = f"cannot be read: {reason}"
+    fixed = name[: min((name.index(c) for c in "*?[" if c in name), default=len(name))]
+    listing.out_of_sight.append(name if fixed == name else os.path.dirname(fixed))
+
+
+def _local(location: str, listing: Listing, out: str | None) -> Iterator[Origin]:
+    location = os.path.expanduser(location)
+    is_pattern = glob.has_magic(location) and not os.path.lexists(location)
+    paths = glob.glob(location, recursive=True) if is_pattern else [location]
+    seen: set[str] = set()
+    for path in paths:
+        if is_pattern and out and (os.path.realpath(path) + os.sep).startswith(out + os.sep):
+            continue
+        if os.path.isdir(path):
+            files, named = list(_walk(path, listing, seen)), False
+        elif is_pattern and not format_of(path) and not os.path.splitext(location)[1].strip(".*"):
+            listing.passed_over += 1
+            continue
+        else:
+            files, named = [path], not is_pattern or "*" not in os.path.splitext(location)[1]
+        for file in files:
+            try:
+                yield _local_file(file, named)
+            except (OSError, BadInput) as error:
+                _lose(listing, file, error)
+
+
+def _remote(location: str, listing: Listing) -> Iterator[Origin]:
+    import fsspec
+
+    fs, path = fsspec.core.url_to_fs(location, skip_instance_cache=True)
+    web = location.startswith(("http://", "https://"))
+    found: dict[str, dict[str, Any]]
+    if not web and glob.has_magic(path):
+        found, named = fs.glob(path, detail=True), False
+    elif (info := fs.info(path))["type"] == "directory":
+        found, named = fs.find(path, detail=True), False
+    else:
+        found, named = {path: info}, True
+    outputs = tuple(p[: -len(OUTPUT_MARKER)] for p in found if p.endswith(OUTPUT_MARKER))
+    prefix = location[: location.rindex(path)] if path in location else None
+    for file, info in found.items():
+        if info["type"] == "directory" or file.startswith(outputs):
+            continue
+        if not named and (not format_of(file) or is_hidden(os.path.basename(file))):
+            listing.passed_over += 1
+            continue
+        url = location if web else fs.unstrip_protocol(file) if prefix is None else prefix + file
+        marks = [info[key] for key in ("ETag", "etag", "generation", "mtime") if info.get(key)]
+        stamp = f"{info.get('size')}-{marks[0]}" if marks else uuid.uuid4().hex
+        name = without_secrets(url)
+        label = name.partition("?")[0] if web else name
+        yield Origin(name, url, label, info.get("size") or UNKNOWN_SIZE, stamp, named)
+
+
+def _database(location: str, table: str | None, query: str | None) -> Origin:
+    from psi_pipeline.readers.sql import database_name
+
+    name = database_name(location, table, query)
+    return Origin(name, location, name, UNKNOWN_SIZE, uuid.uuid4().hex, True, table, query)
+
+
+def list_origins(
+    inputs: Sequence[str],
+    out: str | None = None,
+    table: str | None = None,
+    query: str | None = None,
+) -> Listing:
+    listing, origins = Listing(), dict[str, Origin]()
+    for location in sorted(set(inputs)):
+        location = location.removeprefix("file://")
+        if (table or query) and not is_url(location) and format_of(location) == "sqlite":
+            location = f"sqlite:///{location}"
+        lost_before = len(listing.unreachable)
+        try:
+            if is_database(location):
+                found = [_database(location, table, query)]
+            elif is_url(location):
+                found = list(_remote(location, listing))
+            else:
+                found = list(_local(location, listing, out))
+            if not found and len(listing.unreachable) == lost_before:
+                raise BadInput("no file of a known format was found there")
+        except FileNotFoundError:
+            _lose(listing, location, BadInput("No such file or directory"))
+            continue
+        except Exception as error:  # each file system and driver has exceptions of its own
+            _lose(listing, location, error)
+            continue
+        for origin in found:
+            if origin.name not in origins or origin.named:
+                origins[origin.name] = origin
+    listing.origins = [origins[name] for name in sorted(origins)]
+    return listing

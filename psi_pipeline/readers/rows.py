@@ -1,0 +1,87 @@
+"""Tables in one shape, whatever held them."""
+
+import datetime as dt
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from psi_pipeline.readers.layout import Layout
+from psi_pipeline.readers.text import decode_unmarked, storable
+
+Row = tuple[int, Sequence[Any], str | None]  # line, cells, and what is wrong with it
+
+
+@dataclass
+class Table:
+    """Batches have a column for each role, `line`, and `flaw`: why a row is unusable, or null."""
+
+    layout: Layout
+    batches: Iterator[pa.Table]
+    part: str = ""  # added to the source's name, for a workbook's later sheets
+    decimal: str | None = None  # "point" where the format fixes it; "unsure" beside semicolons
+    notes: set[str] = field(default_factory=set)  # warnings; complete once the batches are read
+
+
+def cell_text(value: Any) -> str | None:
+    """A value from a spreadsheet, a database or JSON, spelled as a CSV would."""
+    if value is None:
+        return None
+    if isinstance(value, str):
+        return value if value.isascii() else storable(value)
+    if isinstance(value, float):
+        return None if value != value else repr(value).removesuffix(".0")
+    if isinstance(value, dt.timedelta):
+        seconds, micro = divmod(abs(value) // dt.timedelta(microseconds=1), 10**6)
+        sign = "-" if value.days < 0 else ""
+        return f"{sign}{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}.{micro:06}"
+    if isinstance(value, dt.date | dt.time):
+        return value.isoformat()
+    if isinstance(value, bytes | memoryview):
+        return decode_unmarked(bytes(value))
+    return json.dumps(value, default=str) if isinstance(value, list | dict) else str(value)
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_integer(column.type) or column.type in (pa.string(), pa.large_string()):
+        return column.cast(pa.string())
+    return pa.array([cell_text(value) for value in column.to_pylist()], pa.string())
+
+
+def by_role(
+    layout: Layout, columns: dict[int, pa.Array], lines: pa.Array, flaws: pa.Array | None = None
+) -> pa.Table:
+    """Name columns by role. Several make one id with `|` between, or one time with a space."""
+    named = {}
+    for role, found in layout.columns.items():
+        parts = [columns[i] for i in found]
+        if role in ("id", "cif") or len(parts) > 1:
+            parts = [as_text(part) for part in parts]
+        if len(parts) > 1 and role == "id":  # escaped, so that (a|b, c) is not (a, b|c)
+            parts = [pc.replace_substring_regex(part, r"([|\\])", r"\\\1") for part in parts]
+            joined = pc.binary_join_element_wise(*parts, "|", null_handling="replace")
+            parts = [pc.if_else(pc.equal(joined, "|" * (len(parts) - 1)), "", joined)]
+        named[role] = pc.binary_join_element_wise(*parts, " ") if len(parts) > 1 else parts[0]
+    flaws = pa.nulls(len(lines), pa.string()) if flaws is None else flaws
+    return pa.table({**named, "line": lines, "flaw": flaws})
+
+
+def batches_of_rows(layout: Layout, rows: Iterable[Row]) -> Iterator[pa.Table]:
+    """From rows of Python values. Empty rows are dropped."""
+    wanted = sorted({i for found in layout.columns.values() for i in found})
+    filled = (row for row in rows if row[2] or any(cell not in (None, "") for cell in row[1]))
+    while chunk := list(islice(filled, 100_000 if layout.kind == "events" else 500)):
+        columns = {
+            i: pa.array(
+                [cell_text(row[1][i]) if i < len(row[1]) else None for row in chunk], pa.string()
+            )
+            for i in wanted
+        }
+        lines, _, flaws = zip(*chunk)
+        yield by_role(layout, columns, pa.array(lines, pa.int64()), pa.array(flaws, pa.string()))

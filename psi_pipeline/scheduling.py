@@ -1,0 +1,82 @@
+"""Flows that read a config file, and serving them on its cron schedule."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from psi_pipeline.config import resolve
+from psi_pipeline.errors import UsageError
+from psi_pipeline.pipeline.prefect_flow import flow, flow_result, prefect_api
+from psi_pipeline.readers.urls import without_secrets
+
+
+def run_config(config: str, command: str = "run", **overrides: Any) -> Any:
+    """The body of a deployable flow. The file is read at each run, so edits take effect."""
+    return flow_result(lambda: resolve(config, overrides).request(command))
+
+
+@flow(name="psi-nightly", persist_result=False)
+def nightly(config: str) -> Any:
+    """Add what is new in the config's inputs to its output folder."""
+    return run_config(config)
+
+
+@flow(name="psi-screening", persist_result=False)
+def screening(config: str) -> Any:
+    """Check the config's inputs against its database."""
+    return run_config(config, "check")
+
+
+def _end_children(spare: list[psutil.Process]) -> None:
+    """Prefect leaves a flow run going when its runner stops."""
+    children = [child for child in psutil.Process().children(recursive=True) if child not in spare]
+    for stop in (psutil.Process.terminate, psutil.Process.kill):
+        for child in children:
+            with suppress(psutil.NoSuchProcess):
+                stop(child)
+        _, children = psutil.wait_procs(children, timeout=10)
+
+
+def serve_schedule(path: str, say: Callable[[str], None]) -> None:
+    """Until interrupted. One run at a time: a run that falls due meanwhile waits its turn."""
+    from prefect.schedules import Cron
+    from prefect.types.entrypoint import EntrypointType
+
+    config = resolve(path, {})
+    config.request("check" if config.against else "run")
+    if not config.cron:
+        raise UsageError(f'{path} has no schedule; add one, as in cron = "0 2 * * *"')
+    if config.rebuild:
+        raise UsageError(
+            f"{path}: rebuild would start again at every run; use `psi run --rebuild` once"
+        )
+    zone = config.cron_timezone or config.timezone
+    try:
+        schedule = Cron(config.cron, timezone=zone)
+    except ValueError:
+        raise UsageError(
+            f'{path}: cron: {config.cron!r} is not a schedule such as "0 2 * * *"'
+        ) from None
+    name = config.name or Path(path).stem
+    if set(name) & set("/%&><"):
+        raise UsageError(f"{path}: name: Prefect allows none of / % & > < in {name!r}")
+    with prefect_api(with_scheduler=True) as url:
+        servers = psutil.Process().children(recursive=True)
+        say(
+            f"Serving {name} on `{config.cron}` ({zone}). Prefect is at {without_secrets(url).removesuffix('/api')}"
+        )
+        try:
+            (screening if config.against else nightly).serve(
+                name,
+                schedule=schedule,
+                parameters={"config": os.path.abspath(path)},
+                limit=1,
+                print_starting_message=False,
+                entrypoint_type=EntrypointType.MODULE_PATH,
+            )
+        finally:
+            _end_children(servers)

@@ -1,0 +1,132 @@
+"""A folder on a local disk or an object store, in which every file appears whole or not at all."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any
+
+import pyarrow as pa
+
+from psi_pipeline.readers.urls import is_url, without_secrets
+
+PRIVATE = "_psi"
+WORK = f"{PRIVATE}/work"  # a run's intermediate files, kept until it has published
+STATE = f"{PRIVATE}/state"  # what later runs need
+
+
+class Folder:
+    """Files are named by their path within the folder."""
+
+    def __init__(self, location: str | os.PathLike[str]) -> None:
+        location = os.fspath(location).removeprefix("file://")
+        self.is_local = not is_url(location)
+        self.location = (
+            os.path.realpath(os.path.expanduser(location))
+            if self.is_local
+            else location.rstrip("/")
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Folder, (self.location,)
+
+    def __str__(self) -> str:
+        return without_secrets(self.location)
+
+    def __repr__(self) -> str:
+        return f"Folder({str(self)!r})"
+
+    @cached_property
+    def _remote(self) -> tuple[Any, str]:
+        import fsspec
+
+        return fsspec.core.url_to_fs(self.location, use_listings_cache=False)
+
+    @property
+    def fs(self) -> Any:
+        """The fsspec file system; None on a local disk."""
+        return None if self.is_local else self._remote[0]
+
+    def path(self, name: str) -> str:
+        return f"{self.location if self.is_local else self._remote[1]}/{name}"
+
+    def exists(self, name: str) -> bool:
+        return (os.path if self.is_local else self.fs).exists(self.path(name))
+
+    def names(self, folder: str) -> list[str]:
+        try:
+            paths = (
+                os.listdir(self.path(folder))
+                if self.is_local
+                else self.fs.ls(self.path(folder), False)
+            )
+        except FileNotFoundError:
+            return []
+        return sorted(f"{folder}/{path.rpartition('/')[2]}" for path in paths)
+
+    def read(self, name: str) -> bytes:
+        if not self.is_local:
+            return self.fs.cat_file(self.path(name))
+        with open(self.path(name), "rb") as file:
+            return file.read()
+
+    def open(self, name: str) -> Any:
+        """For random access; mapped into memory where it can be."""
+        if self.is_local:
+            return pa.memory_map(self.path(name))
+        return self.fs.open(self.path(name), "rb", block_size=2**18)
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[Any]:
+        if not self.is_local:
+            buffer = pa.BufferOutputStream()
+            yield buffer
+            self.fs.pipe_file(self.path(name), buffer.getvalue().to_pybytes())
+            return
+        partial = self.path(f"{WORK}/{uuid.uuid4().hex}.partial")
+        os.makedirs(self.path(WORK), exist_ok=True)
+        try:
+            with pa.output_stream(partial, compression=None, buffer_size=2**20) as file:
+                yield file
+            os.makedirs(os.path.dirname(self.path(name)), exist_ok=True)
+            os.replace(partial, self.path(name))
+        except BaseException:
+            with suppress(OSError):
+                os.remove(partial)
+            raise
+
+    def write(self, name: str, data: bytes) -> None:
+        with self.writing(name) as file:
+            file.write(data)
+
+    def flush(self, names: list[str]) -> None:
+        """Make files outlast a power cut. An object store has done so by the time a write returns."""
+        for name in names if self.is_local and os.name == "posix" else ():
+            handle = os.open(self.path(name), os.O_RDONLY)
+            try:
+                os.fsync(handle)
+            finally:
+                os.close(handle)
+
+    def put_in_place(self, staged: str, name: str) -> None:
+        """One atomic step, and harmless to repeat."""
+        if not self.is_local:
+            self.fs.cp_file(self.path(staged), self.path(name))
+        elif self.exists(staged):
+            os.makedirs(os.path.dirname(self.path(name)), exist_ok=True)
+            os.replace(self.path(staged), self.path(name))
+
+    def remove(self, names: list[str]) -> None:
+        if names and not self.is_local:
+            self.fs.rm([self.path(name) for name in names])
+        for name in names if self.is_local else ():
+            with suppress(FileNotFoundError):
+                os.remove(self.path(name))
+
+    def clear_work(self) -> None:
+        if self.is_local:
+            shutil.rmtree(self.path(WORK), ignore_errors=True)
+        else:
+            self.remove(self.names(WORK))

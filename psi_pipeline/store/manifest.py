@@ -1,0 +1,137 @@
+"""The manifest says what an output folder holds. Replacing it is what commits a run."""
+
+import json
+import re
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from psi_pipeline.errors import PsiError, UsageError
+from psi_pipeline.readers.origins import OUTPUT_MARKER
+from psi_pipeline.store.folder import PRIVATE, STATE, WORK, Folder
+from psi_pipeline.store.schemas import FORMAT_VERSION, SCHEMAS, part_name, tables_of
+
+_OUR_STATE = re.compile(r".*/[0-9a-f]{20}\.\w+\.arrow")
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some records of one kind. They stay in this part, and in its file of each table, for good."""
+
+    number: int
+    kind: str
+    size: int
+    warned: int
+    records: str  # this and the next three are files
+    roster: str
+    verdicts: str | None = None
+    kept: str | None = None
+    duplicates: int = 0
+
+
+@dataclass
+class Manifest:
+    command: str = "run"
+    format_version: int = FORMAT_VERSION
+    runs: int = 0
+    last_part: int = 0
+    settings: dict[str, Any] = field(default_factory=dict)
+    origins: dict[str, str] = field(default_factory=dict)  # name -> stamp; "" to read it again
+    parts: list[Part] = field(default_factory=list)
+    rejects: str | None = None
+    # What is left of publishing. Whoever opens the folder for writing next finishes it.
+    obsolete: list[str] = field(default_factory=list)
+    staged: list[tuple[str, str]] = field(default_factory=list)
+
+
+def load(folder: Folder) -> Manifest:
+    try:
+        stored = json.loads(folder.read(OUTPUT_MARKER))
+        if stored["format_version"] > FORMAT_VERSION:
+            raise PsiError(
+                f"{folder} has format version {stored['format_version']}, and this release reads "
+                f"up to {FORMAT_VERSION}; upgrade psi-pipeline"
+            )
+        return Manifest(**stored | {"parts": [Part(**part) for part in stored["parts"]]})
+    except (FileNotFoundError, NotADirectoryError):
+        raise PsiError(
+            f"{folder} is not an output folder of psi: it has no {OUTPUT_MARKER}"
+        ) from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise PsiError(f"{folder}/{OUTPUT_MARKER} is damaged ({error}); use a new folder") from None
+
+
+def _save(folder: Folder, manifest: Manifest) -> None:
+    draft = f"{PRIVATE}/manifest.next" if folder.is_local else OUTPUT_MARKER
+    fields = vars(manifest) | {"parts": [asdict(part) for part in manifest.parts]}
+    folder.write(draft, json.dumps(fields).encode())
+    if folder.is_local:
+        folder.flush([draft])
+        folder.put_in_place(draft, OUTPUT_MARKER)
+        folder.flush([PRIVATE])
+
+
+def write_parquet(folder: Folder, name: str, table: pa.Table) -> str:
+    """Measured values neither repeat nor compress, so only text gets that treatment."""
+    text = [column.name for column in table.schema if column.type == pa.string()]
+    with folder.writing(name) as file:
+        pq.write_table(
+            table,
+            file,
+            use_dictionary=[c for c in text if c in ("source", "kind", "formula", "warnings")],
+            compression=dict.fromkeys(text, "snappy"),
+            write_statistics=False,
+        )
+    return name
+
+
+def _state_files(manifest: Manifest) -> set[str]:
+    files = {
+        f for part in manifest.parts for f in (part.records, part.roster, part.verdicts, part.kept)
+    }
+    return {name for name in (*files, manifest.rejects) if name}
+
+
+def _finish(folder: Folder, manifest: Manifest) -> None:
+    """Old parts change before new ones appear, so no record is ever listed twice."""
+    folder.remove(manifest.obsolete)
+    for staged, name in manifest.staged:
+        folder.put_in_place(staged, name)
+    folder.flush(list(tables_of(manifest.command)))
+    manifest.obsolete, manifest.staged = [], []
+    _save(folder, manifest)
+    folder.clear_work()
+    used = _state_files(manifest)
+    folder.remove([n for n in folder.names(STATE) if n not in used and _OUR_STATE.fullmatch(n)])
+
+
+def open_for_writing(folder: Folder, command: str) -> Manifest:
+    """Make the empty tables, or finish an interrupted publishing. The caller holds the lock."""
+    if not folder.exists(OUTPUT_MARKER):
+        for table in tables_of(command):
+            if set(folder.names(table)) - {part_name(table, 0)}:
+                raise UsageError(
+                    f"{folder}/{table} holds files that psi did not write; choose another --out"
+                )
+        manifest = Manifest(command)
+    elif (manifest := load(folder)).command != command:
+        raise UsageError(
+            f"{folder} holds the results of `psi {manifest.command}`; choose another --out"
+        )
+    for table in tables_of(command):
+        if not folder.exists(part_name(table, 0)):
+            write_parquet(folder, part_name(table, 0), SCHEMAS[table].empty_table())
+    if manifest.staged:
+        _finish(folder, manifest)
+    elif not manifest.runs:
+        _save(folder, manifest)
+    return manifest
+
+
+def publish(folder: Folder, manifest: Manifest) -> None:
+    """The files that the manifest names have been flushed."""
+    folder.flush([STATE, WORK])
+    _save(folder, manifest)
+    _finish(folder, manifest)

@@ -1,0 +1,73 @@
+"""The public tables. docs/tables.md explains each column."""
+
+import pyarrow as pa
+
+FORMAT_VERSION = 1
+
+_TEXT, _REAL, _WHOLE, _FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
+_REALS = pa.list_(_REAL)
+STAGES = ("plan", "read", "fingerprint", "enrol", "index", "match", "write")
+RUN_COUNTS = (
+    *("sources_read", "sources_unchanged", "passed_over", "read", "added", "removed"),
+    *("records", "kept", "duplicates", "rejected", "warned"),
+    *("pairs_in_blocks", "pairs_from_index", "pairs_past_psi", "pairs_confirmed"),
+)
+
+
+def _schema(**columns: pa.DataType) -> pa.Schema:
+    return pa.schema(columns, metadata={"psi_format_version": str(FORMAT_VERSION)})
+
+
+SCHEMAS = {
+    "records": _schema(
+        key=_TEXT,
+        id=_TEXT,
+        source=_TEXT,
+        kind=_TEXT,
+        size=_WHOLE,
+        formula=_TEXT,
+        psi_hash=_TEXT,
+        keep=_FLAG,
+        kept_key=_TEXT,
+        warnings=_TEXT,
+        run=_WHOLE,
+    ),
+    "duplicates": _schema(
+        key=_TEXT,
+        id=_TEXT,
+        kept_key=_TEXT,
+        kept_id=_TEXT,
+        psi_distance=_REAL,
+        distance=_REAL,
+        strain=_REAL,
+        shift=_REAL,
+        mirrored=_FLAG,
+    ),
+    "fingerprints": _schema(key=_TEXT, direction=_WHOLE, period=_REAL, starts=_REALS, ends=_REALS),
+    "densities": _schema(key=_TEXT, direction=_WHOLE, k=_WHOLE, t=_REALS, psi=_REALS),
+    "space_densities": _schema(key=_TEXT, id=_TEXT, k=_WHOLE, t=_REALS, psi=_REALS, error=_REAL),
+    "rejects": _schema(source=_TEXT, id=_TEXT, line=_WHOLE, reason=_TEXT),
+    "runs": _schema(
+        run=_WHOLE,
+        command=_TEXT,
+        started=pa.timestamp("us", "UTC"),
+        format_version=_WHOLE,
+        versions=_TEXT,
+        inputs=pa.list_(_TEXT),
+        settings=_TEXT,
+        **dict.fromkeys(RUN_COUNTS, _WHOLE),
+        **{f"{stage}_seconds": _REAL for stage in STAGES},
+    ),
+}
+
+
+def tables_of(command: str) -> tuple[str, ...]:
+    """The tables that `psi COMMAND` writes."""
+    if command == "density":
+        return ("space_densities", "rejects", "runs")
+    return tuple(name for name in SCHEMAS if name != "space_densities")
+
+
+def part_name(table: str, number: int) -> str:
+    """Part 0 is always there, so that a table opens when it is empty."""
+    return f"{table}/part-{number:08}.parquet"
