@@ -1,13 +1,14 @@
 """Between Arrow columns and the flat numpy arrays that kernels take."""
 
 import hashlib
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
 from psi_pipeline.kernels import Array, kernel
 
-Column = pa.Array | pa.ChunkedArray
+Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 
 def single(column: Column) -> pa.Array:
@@ -18,7 +19,7 @@ def single(column: Column) -> pa.Array:
 
 def numbers(column: Column) -> Array:
     """A writable copy: numba would compile every kernel again for a read-only view."""
-    return np.require(single(column).to_numpy(zero_copy_only=False), requirements="CW")
+    return np.require(single(column).to_numpy(zero_copy_only=False), requirements=["C", "W"])
 
 
 def ragged(column: Column, width: int = 1) -> tuple[Array, Array]:

@@ -223,7 +223,8 @@ def compare(
     from psi_pipeline.report.comparison import compare_records
     from psi_pipeline.report.loading import load_records
 
-    found = compare_records(*load_records([a, b], chosen.template()), chosen.settings())
+    one, other = load_records([a, b], chosen.template())
+    found = compare_records(one, other, chosen.settings())
     if as_json:
         print(json.dumps(dataclasses.asdict(found), indent=2, allow_nan=False))
     else:

@@ -181,14 +181,16 @@ class Config(BaseModel):
 
     @model_validator(mode="after")
     def _together(self) -> "Config":
-        for first, second, why in (
-            (self.table, self.query, "give --table or --query, not both"),
-            (self.match == "psi", self.keep_mirrors, "Ψ cannot tell mirror images apart, so --keep-mirrors needs --match confirmed"),
-            (self.scale_free, self.time_tolerance.has_unit, "with --scale-free, --time-tolerance is a fraction of the period, without a unit"),
-            (self.scale_free, self.time_unit and self.time_tolerance.value, "with --scale-free and --time-tolerance, leave out --time-unit"),
-        ):  # fmt: skip
-            if first and second:
-                raise ValueError(why)
+        if self.table and self.query:
+            raise ValueError("give --table or --query, not both")
+        if self.match == "psi" and self.keep_mirrors:
+            raise ValueError("Ψ cannot tell mirror images apart: --keep-mirrors needs confirmation")
+        timed = self.time_tolerance.has_unit or (self.time_unit and self.time_tolerance.value)
+        if self.scale_free and timed:
+            raise ValueError(
+                "with --scale-free, --time-tolerance is a fraction of the period, "
+                "so it takes no unit and no --time-unit"
+            )
         return self
 
     def settings(self) -> Settings:
@@ -270,7 +272,7 @@ def resolve(path: str | None, given: Mapping[str, Any]) -> Config:
     config = validate(manifest.settings | {"densities": 0} | values)
     # How the new files are read is free; how records are compared is the database's to say.
     reading = ("period", "split", "timezone", "columns", "time_unit")
-    theirs = validate(manifest.settings).settings()
+    theirs = Settings.from_config(manifest.settings)
     stored = manifest.settings | {name: config.settings().as_config()[name] for name in reading}
     conflicts = config.settings().conflicts(stored)
     if not conflicts and theirs.event_tolerance != config.settings().event_tolerance:

@@ -29,7 +29,7 @@ def _cache_root() -> Path:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     chosen = os.environ.get("PSI_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
     shared_tmp = Path(tempfile.gettempdir(), f"psi-pipeline-{user}")
-    for folder in filter(None, (chosen and Path(chosen), Path(home, "psi-pipeline"), shared_tmp)):
+    for folder in (*([Path(chosen)] if chosen else []), Path(home, "psi-pipeline"), shared_tmp):
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             # The cache holds code, so a folder that someone else made in /tmp is not used.

@@ -66,9 +66,8 @@ def serve_schedule(path: str, say: Callable[[str], None]) -> None:
         raise UsageError(f"{path}: name: Prefect allows none of / % & > < in {name!r}")
     with prefect_api(with_scheduler=True) as url:
         servers = psutil.Process().children(recursive=True)
-        say(
-            f"Serving {name} on `{config.cron}` ({zone}). Prefect is at {without_secrets(url).removesuffix('/api')}"
-        )
+        address = without_secrets(url).removesuffix("/api")
+        say(f"Serving {name} on `{config.cron}` ({zone}). Prefect is at {address}")
         try:
             (screening if config.against else nightly).serve(
                 name,

@@ -62,6 +62,18 @@ class Settings:
             "columns": {role: list(names) for role, names in self.columns},
         }
 
+    @classmethod
+    def from_config(cls, stored: dict[str, Any]) -> "Settings":
+        """The inverse of `as_config`."""
+        values = cls().as_config() | stored
+        for name in ("time_tolerance", "period"):
+            if text := values[name]:
+                values[name] = Quantity(Fraction(text.removesuffix("s")), text.endswith("s"))
+        if not isinstance(values["radii"], str):
+            values["radii"] = tuple(values["radii"].items())
+        values["columns"] = tuple((role, tuple(names)) for role, names in values["columns"].items())
+        return cls(**values)
+
     def conflicts(self, stored: dict[str, Any]) -> list[str]:
         """The settings that would give results stored under `stored` another meaning."""
         before = Settings().as_config() | stored

@@ -34,7 +34,7 @@ def cell_of(parameters: Array) -> Array:
 
 @kernel
 def coinciding(cell: Array, fractional: Array) -> tuple[Array, int]:
-    """For each site, the first of those linked to it by steps within SAME_SITE; and their number."""
+    """For each site, the first of those linked to it within SAME_SITE; and their number."""
     n, change = len(fractional), reduced(identity(), cell)
     sites = times(fractional, inverse(change))
     leaders, queue = np.zeros(n, np.int64), np.empty(n, np.int64)

@@ -44,7 +44,7 @@ _MEASURED_DIRECTIONS = 3
 
 
 class Fit(NamedTuple):
-    """`matrix` and `translation` take the first crystal's fractional coordinates to the second's."""
+    """`matrix` and `translation` take fractional coordinates from one crystal to the other."""
 
     found: bool
     distance: float  # the largest displacement, Å

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from psi_pipeline.crystals.lattice import dot, index_of, inverse, put, times, widest_planes
+from psi_pipeline.crystals.lattice import dot, index_of, widest_planes
 from psi_pipeline.crystals.model import Crystal, Crystals, crystal_at, species_runs
 from psi_pipeline.crystals.reduction import primitive_sites
 from psi_pipeline.density.spans import endpoints, sorted_order, span_distance

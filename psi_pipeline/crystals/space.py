@@ -6,7 +6,9 @@ import numpy as np
 
 from psi_pipeline.crystals.lattice import identity, reduced
 from psi_pipeline.density.sampling import sample_cell
+from psi_pipeline.errors import BadInput
 from psi_pipeline.kernels import Array
+from psi_pipeline.settings import Settings
 
 _SIGMAS = 4.5  # the stated error, in standard errors at a curve's noisiest point
 _UNSEEN = 10  # points' worth, for a region so small that it may have been missed
@@ -15,7 +17,7 @@ _STRATA = (64, 8, 4)  # along each edge of a box, by dimension
 _MOST_IMAGES = 30_000_000
 
 
-def _reduced_cell(cell: Array) -> Array:
+def reduced_cell(cell: Array) -> Array:
     padded = np.eye(3) * 4 * np.abs(cell).sum()
     padded[: len(cell), : len(cell)] = cell
     return (reduced(identity(), padded) @ padded)[: len(cell), : len(cell)]
@@ -25,7 +27,7 @@ def _images(cell: Array, sites: Array, radii: Array, reach: float) -> tuple[Arra
     """The fractional positions and radii of the images within reach, and the reach in cells."""
     margins = reach * np.linalg.norm(np.linalg.inv(cell), axis=0)
     if len(sites) * np.prod(1 + 2 * margins) > _MOST_IMAGES:
-        raise ValueError("the balls reach across too many cells; lower max_t or the radii")
+        raise BadInput("the balls reach across too many cells; lower max_t or the radii")
     for axis, margin in enumerate(margins):
         steps = np.arange(-np.ceil(margin), np.ceil(margin) + 1)
         step, row = np.nonzero(np.abs(sites[:, axis] + steps[:, None] - 0.5) <= 0.5 + margin)
@@ -50,17 +52,17 @@ def _boxes(lengths: Array, count: float) -> Array:
 
 
 def space_densities(
-    cell: Array,
-    fractional: Array,
-    radii: Array,
-    max_k: int,
-    max_t: float,
-    steps: int,
-    accuracy: float,
-) -> tuple[Array, Array]:
-    """ψ[k, i] at t = i * max_t / steps, and for each k a bound on its error, within `accuracy`."""
+    cell: Array, fractional: Array, radii: Array, settings: Settings
+) -> tuple[Array, Array, Array]:
+    """The grid t, ψ[k, i] at t[i], and for each k a bound on its error, within the accuracy."""
+    max_k, max_t, steps, accuracy = (
+        settings.max_k,
+        settings.max_t,
+        settings.steps,
+        settings.accuracy,
+    )
     dimension, cartesian = len(cell), fractional @ cell
-    cell = _reduced_cell(cell)
+    cell = reduced_cell(cell)
     lengths = np.linalg.norm(cell, axis=1)
     # Balls beyond max_k + 1 images of any one site never count.
     farthest = min(max_t, lengths.sum() / 2 + (max_k + 2) / 2 * lengths[0])
@@ -83,7 +85,7 @@ def space_densities(
         )
         errors = (_SIGMAS * np.sqrt(variance.max(axis=1)) + _UNSEEN) / points
         if errors.max() <= accuracy or wanted >= _MOST_POINTS:
-            return total / points, errors
+            return np.linspace(0, max_t, steps + 1), total / points, errors
         # Only strata on a boundary are in doubt, so the error falls as n ** -(1/2 + 1/2d).
         growth = (errors.max() / accuracy) ** (2 * dimension / (dimension + 1))
         wanted = min(max(points * growth, wanted) * 1.12, _MOST_POINTS)

@@ -27,8 +27,10 @@ class SpeciesBook:
     def code(self, occupancies: Mapping[int, float], site: str, warnings: list[str]) -> int:
         """The code for atomic numbers with occupancies, which are alike if equal to 3 decimals."""
         total = sum(occupancies.values())
-        if not 0 < total <= _MOST_OCCUPANCY or min(occupancies.values()) < 0:
-            raise BadInput(f"the occupancies of site {site} are negative or add up to {total:g}")
+        if not (total > 0 and min(occupancies.values()) >= 0):
+            raise BadInput(f"an occupancy of site {site} is negative or not a number")
+        if total > _MOST_OCCUPANCY:
+            raise BadInput(f"atoms overlap at site {site}: their occupancies add up to {total:g}")
         if total > 1.0015:
             warnings.append(f"the occupancies of site {site} add up to {total:g}")
         # A trace that would round to nothing keeps its first digit.

@@ -15,7 +15,7 @@ from psi_pipeline.errors import PsiError, brief
 from psi_pipeline.pipeline.tasks import Divide, Function, Job, Result, perform
 
 _CRASHES_ALONE = 2  # before a task is taken to be the cause
-_LOCAL_CONFIG = {
+_LOCAL_CONFIG: dict[str, Any] = {
     "distributed.scheduler.allowed-failures": 0,  # retried here instead, one task at a time
     "distributed.scheduler.worker-ttl": None,
     "distributed.scheduler.http.routes": [],
@@ -74,7 +74,7 @@ class DaskExecutor:
         futures = {self._submit(function, job, task): i for i, task in enumerate(tasks)}
         results: dict[int, list[Result]] = {}
         try:
-            for future in as_completed(futures):
+            for future in as_completed(futures, loop=self._client.loop):
                 try:
                     results[futures[future]] = [future.result()]
                 except KilledWorker:

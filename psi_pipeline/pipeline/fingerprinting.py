@@ -137,6 +137,7 @@ def _event_records(job: Job, about: Result, task: EventTask) -> tuple[pa.Table |
             "formula": pa.nulls(count, pa.string()),
             "warnings": join_notes(found.warnings, note) if about["note"] else found.warnings,
             "digest": digests,
+            "in_seconds": found.in_seconds,
             "blocks": lists(*event_sketch.find_blocks(*features, tolerance, settings.scale_free)),
             **event_columns(sequences),
         }

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -100,7 +101,7 @@ def match_share(job: Job, task: MatchTask) -> Result:
     if task.kept and chosen.any():
         kept = pa.Table.from_batches(read_batches(task.kept_in, task.kept, task.share))
         kept = kept.filter(pc.is_in(kept["hash"], pa.array(hashes[chosen])))
-    known = numbers(read_table(job.folder, task.duplicates)["ref"]) if task.duplicates else []
+    known: Any = numbers(read_table(job.folder, task.duplicates)["ref"]) if task.duplicates else []
     found, counts = [], np.zeros(len(COUNTS), np.int64)
     if task.verdicts:
         earlier = read_table(job.folder, task.verdicts).drop_columns("hash")
@@ -112,7 +113,7 @@ def match_share(job: Job, task: MatchTask) -> Result:
         roles[: len(kept)] = SETTLED
         order = _in_order(table, numbers(table["rank"]))
         order = order[np.argsort(numbers(table["hash"])[order], kind="stable")]
-        del wave, kept
+        del wave
         table, roles = table.take(order), roles[order]
         verdicts = _group(job, task.kind, table, roles)
         found.append(_verdict_rows(table, verdicts, elsewhere[order]))

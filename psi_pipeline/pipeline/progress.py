@@ -12,7 +12,7 @@ _LOG_SECONDS = 10.0  # where there is no terminal, a line this often
 @contextmanager
 def progress_bar(label: str, total: int) -> Iterator[Callable[[], None]]:
     """Gives a function to call for each finished task."""
-    finished, stop = [], threading.Event()
+    finished, stop = list[int](), threading.Event()
 
     def show() -> None:
         if not sys.stderr.isatty():

@@ -194,7 +194,8 @@ def _reason(error: Exception, origin: Origin) -> str:
         return scrub(str(error), origin.location)
     if isinstance(error, EOFError | zipfile.BadZipFile | tarfile.TarError):
         return f"the file is damaged or cut short: {brief(error)}"
-    return f"cannot be read: {scrub(getattr(error, 'strerror', None) or brief(error), origin.location)}"
+    cause = getattr(error, "strerror", None) or brief(error)
+    return f"cannot be read: {scrub(cause, origin.location)}"
 
 
 def _read_origin(spool: _Spool, origin: Origin) -> bool:

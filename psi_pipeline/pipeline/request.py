@@ -7,6 +7,16 @@ from psi_pipeline.errors import printable
 from psi_pipeline.settings import Settings
 
 
+_UPDATE = (
+    "Read {read} records ({sources_unchanged} sources unchanged): {added} new, {removed} gone."
+)
+_OUTCOMES = {
+    "run": "{kept} kept, {duplicates} duplicates, {rejected} rejected.",
+    "check": "{kept} new, {duplicates} in the database already, {rejected} rejected.",
+    "density": "{records} with densities, {rejected} rejected.",
+}
+
+
 @dataclass(frozen=True)
 class Request:
     inputs: tuple[str, ...] = field(repr=False)  # may hold passwords
@@ -34,22 +44,10 @@ class Summary:
 
     def lines(self) -> list[str]:
         c = {name: f"{count:,}" for name, count in self.counts.items()}
-        lines = [
-            {
-                "run": "Read {read} records: {kept} kept, {duplicates} duplicates, {rejected} rejected.",
-                "check": "Checked {read} records: {kept} new, {duplicates} in the database already, {rejected} rejected.",
-                "density": "Read {read} crystals: {rejected} rejected.",
-            }[self.command].format(**c)
-        ]
-        if self.counts["records"] != self.counts["added"] or self.counts["removed"]:
-            lines = [
-                "Read {read} records ({sources_unchanged} sources unchanged): {added} added, {removed} removed.".format(
-                    **c
-                ),
-                "The folder holds {records}: {kept} kept, {duplicates} duplicates, {rejected} rejected.".format(
-                    **c
-                ),
-            ]
+        is_update = self.counts["records"] != self.counts["added"] or self.counts["removed"]
+        lines = [_UPDATE.format(**c)] if is_update else []
+        lead = "The folder holds" if is_update else "Read"
+        lines.append(f"{lead} {c['records']} records: {_OUTCOMES[self.command].format(**c)}")
         if self.counts["warned"] and self.command != "density":
             lines.append(
                 f"Records with warnings: {c['warned']}; see the `warnings` column of `records`."

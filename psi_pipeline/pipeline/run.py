@@ -4,7 +4,7 @@ import datetime as dt
 import json
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -190,6 +190,10 @@ class Run:
     def parts(self) -> list[Part]:
         return [part for part in self._parts.values() if part.size]
 
+    def first_rejects(self) -> list[Result]:
+        files = list(filter(None, self._rejects))[:100]
+        return [row for file in files for row in read_table(self.folder, file)[:1000].to_pylist()]
+
     def _match_kind(self, kind: str, waiting: list[Result]) -> list[str]:
         standing = [
             part for part in self._against or self.parts() if part.kind == kind and part.kept
@@ -322,6 +326,7 @@ class Run:
             origins=origins,
             parts=parts,
             rejects=self._rejected["state"],
+            against=request.against and str(self._kept_in),
             obsolete=[part_name(table, number) for number in sorted(gone) for table in tables],
             staged=[*self._staged, (run_file, part_name("runs", self.job.run))],
         )

@@ -59,25 +59,21 @@ def _curve_tables(records: pa.Table, kind: str, curves: int) -> dict[str, list[A
 def _space_densities(job: Job, records: pa.Table) -> list[Any]:
     from psi_pipeline.crystals.space import space_densities
 
-    settings, crystals = job.settings, crystals_of(records)
-    t, orders = np.linspace(0, settings.max_t, settings.steps + 1), settings.max_k + 1
-    found = [
-        space_densities(
-            lattices[0], crystals.fractional[low:high], crystals.radii[low:high],
-            settings.max_k, settings.max_t, settings.steps, settings.accuracy,
+    crystals, orders = crystals_of(records), job.settings.max_k + 1
+    grids, curves, errors = zip(
+        *(
+            space_densities(
+                lattices[0], crystals.fractional[low:high], crystals.radii[low:high], job.settings
+            )
+            for lattices, low, high in zip(
+                crystals.lattices, crystals.offsets, crystals.offsets[1:]
+            )
         )
-        for lattices, low, high in zip(crystals.lattices, crystals.offsets, crystals.offsets[1:])
-    ]  # fmt: skip
+    )
     rows, ks = np.divmod(np.arange(len(records) * orders), orders)
-    offsets = np.arange(len(rows) + 1) * len(t)
-    return [
-        records["key"].take(rows),
-        records["id"].take(rows),
-        ks,
-        _lists(offsets, np.tile(t, len(rows))),
-        _lists(offsets, np.ravel([psi for psi, _ in found])),
-        np.ravel([error for _, error in found]),
-    ]
+    offsets = np.arange(len(rows) + 1) * len(grids[0])
+    t, psi = _lists(offsets, np.tile(grids[0], len(rows))), _lists(offsets, np.ravel(curves))
+    return [records["key"].take(rows), records["id"].take(rows), ks, t, psi, np.ravel(errors)]
 
 
 def _verdict_tables(

@@ -44,7 +44,7 @@ def split_blocks(text: str) -> tuple[list[Block], list[str]]:
             starts.append(match)
     if not starts:
         raise BadInput("there is no CIF data block (a line that starts with data_)")
-    blocks, warnings, line, counted = [], [], 1, 0
+    blocks, warnings, line, counted = [], list[str](), 1, 0
     for match, end in zip(starts, [later.start() for later in starts[1:]] + [len(text)]):
         line, counted = line + text.count("\n", counted, match.start()), match.start()
         body = text[match.start() : end]
@@ -257,7 +257,8 @@ def read_block(text: str, book: SpeciesBook) -> tuple[Structure, list[str]]:
             wrong = bool(stated and contradicts(book.amounts(counts), stated, units))
             if wrong:
                 notes.append(
-                    f"the cell holds {book.formula(counts)}, but _chemical_formula_sum is {formula!r}"
+                    f"the cell holds {book.formula(counts)}, but _chemical_formula_sum is "
+                    f"{formula!r}{f' with Z = {units:g}' if units else ''}"
                 )
             yield wrong, len(structure.species), -choice, structure, notes
 

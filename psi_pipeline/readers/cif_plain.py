@@ -35,12 +35,13 @@ _WORDS = {
     "_space_group_it_number": _ONE,
     "_chemical_formula_sum": _FORMULA,
     "_cell_formula_units_z": _UNITS,
-    **dict.fromkeys(
-        "_cell_volume _symmetry_cell_setting _space_group_crystal_system _symmetry_equiv_pos_site_id "
-        "_space_group_symop_id _atom_site_label _atom_site_symmetry_multiplicity _atom_site_charge "
-        "_atom_site_u_iso_or_equiv _atom_site_b_iso_or_equiv _atom_site_adp_type".split(),
-        _IGNORED,
-    ),
+    "_cell_volume": _IGNORED,
+    "_symmetry_cell_setting": _IGNORED,
+    "_symmetry_equiv_pos_site_id": _IGNORED,
+    "_space_group_crystal_system": _IGNORED,
+    "_space_group_symop_id": _IGNORED,
+    **{f"_atom_site_{x}": _IGNORED for x in ("label", "symmetry_multiplicity", "charge")},
+    **{f"_atom_site_{x}": _IGNORED for x in ("u_iso_or_equiv", "b_iso_or_equiv", "adp_type")},
     "loop_": _LOOP,
     "p1": _P1,
     "x,y,z": _IDENTITY,
@@ -220,7 +221,7 @@ def _read(
             species[row] = elements[data[low], data[low + 1] if high - low == 2 else 0]
             if high - low > 2 or species[row] == 0:
                 return 0
-        elif meaning == _OPERATOR or meaning == _SYMBOL:
+        elif meaning in (_OPERATOR, _SYMBOL):
             if _meaning(words, data, low, high) != (_P1 if meaning == _SYMBOL else _IDENTITY):
                 return 0
         elif meaning == _FORMULA:

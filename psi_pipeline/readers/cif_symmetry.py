@@ -24,12 +24,16 @@ SYMBOL_TAGS = (
 )
 NUMBER_TAGS = ("_space_group_it_number", "_symmetry_int_tables_number")
 _TERM = re.compile(r"([+-]?)(\d+/\d+|\d*\.\d+|\d+\.?)?\*?([xyz])?(?:/([1-9]\d*))?")
+_SUFFIX = re.compile(
+    r"\s*(?::\s*(\w+)|\(?\s*origin(?: choice)?\s*(\d)\s*\)?"
+    r"|(s|z|o[12]|hr|rs|hex|h|r)|\((hex|rho)[a-z ]*\))$"
+)
 _SUFFIXES = {"s": "1", "z": "2", "o1": "1", "o2": "2", "hr": "h", "rs": "r", "hex": "h"}
 _GRID = 10_080  # translations are compared as multiples of its inverse
 
 
 class Symmetry(NamedTuple):
-    """Each choice is (operators, 3, 4): x -> rotation @ x + translation. Two if the origin is open."""
+    """A choice is (operators, 3, 4): rotation @ x + translation. Two if the origin is open."""
 
     choices: list[Array]
     warnings: list[str]
@@ -98,12 +102,12 @@ def fits_cell(operators: Array, cell: Array) -> bool:
     return bool(np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max() < 0.04)
 
 
+@lru_cache(maxsize=512)
 def _settings_of(symbol: str) -> tuple[list[Any], str]:
     """Every setting that an H-M symbol could mean, the likeliest first, and its suffix."""
     text = re.sub(r"\((\d)\)|_\{?(\d)\}?", r"\1\2", symbol.lower().replace("−", "-")).strip()
     suffix = ""
-    tail = r"(?:\s*:\s*(\w+)|\s*\(?\s*origin(?: choice)?\s*(\d)\s*\)?|\s*(s|z|o[12]|hr|rs|hex|h|r)|\s*\((hex|rho)[a-z ]*\))$"
-    if match := re.search(tail, text[1:]):
+    if match := _SUFFIX.search(text[1:]):
         found = match[match.lastindex or 0]
         text, suffix = text[: match.start() + 1], _SUFFIXES.get(found, found[0])
     spellings = [text, re.sub(r"([a-z]) ?3", r"\1 -3", text[0] + "|" + text[1:]).replace("|", "")]
@@ -190,6 +194,6 @@ def find_symmetry(values: Callable[..., list[str]], cell: Array) -> Symmetry:
         return Symmetry(_choose(numbered, suffix, number, cell).choices, warnings)
     if symbol or hall or number:
         raise BadInput(
-            f"the space group {(symbol or hall or number)[:60]!r} is unknown, and no operators are given"
+            f"the space group {(symbol or hall or number)[:60]!r} is unknown; list its operators"
         )
     return Symmetry([np.eye(3, 4)[None]], ["no symmetry is given, so the sites were read as P 1"])

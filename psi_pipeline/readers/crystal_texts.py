@@ -50,7 +50,7 @@ def parse_texts(batch: pa.Table, book: SpeciesBook) -> Parsed:
     plain = read_plain(texts)
     sizes = np.diff(plain.offsets)
     found = np.flatnonzero(sizes)
-    others, rows, warnings, rejects = [], [], {}, []
+    others, rows, warnings, rejects = list[Structure](), [], {}, []
     for row in np.flatnonzero(sizes == 0).tolist():
         try:
             with np.errstate(all="ignore"):

@@ -103,12 +103,12 @@ def _parse(data: memoryview, ends: Array, width: int, separator: str) -> tuple[l
         # Arrow hands uneven rows over as UTF-8, so mask other bytes just to find them.
         raw = np.frombuffer(data, np.uint8)
         parse(np.where(raw > 127, 63, raw).astype(np.uint8), note)
-    pieces, flaws, done = [], [None] * len(ends), 0
+    pieces, flaws, done = list[Any](), list[str | None]([None] * len(ends)), 0
     for row in uneven:
         start = ends[row - 1] if row else 0
         cells = _split(bytes(data[start : ends[row]]).decode("latin-1"), separator)
         if any(cell.strip() for cell in cells[width:]) or not cells:
-            flaws[row] = f"the row has {len(cells)} cells, but the header has {width}"  # type: ignore
+            flaws[row] = f"the row has {len(cells)} cells, but the header has {width}"
         quoted = ['"' + cell.replace('"', '""') + '"' for cell in (cells + [""] * width)[:width]]
         pieces += [data[done:start], separator.join(quoted).encode("latin-1") + b"\n"]
         done = ends[row]

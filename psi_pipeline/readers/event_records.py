@@ -13,11 +13,12 @@ from psi_pipeline.events.model import Sequences
 from psi_pipeline.events.periods import lay_out
 from psi_pipeline.events.ticks import Ticks, to_ticks
 from psi_pipeline.kernels import Array
-from psi_pipeline.readers.event_rows import EventRows, explain, interpret, kind_name
+from psi_pipeline.readers.event_rows import EventRows, explain, interpret
 from psi_pipeline.readers.layout import Layout
 from psi_pipeline.readers.spellings import STAMP, Dialect
 from psi_pipeline.settings import Settings
 
+_KIND_NAMES = ("a bare number", "a duration", "a clock time", "a timestamp")
 _WEEK, _FIRST_MONDAY = 604800, 4 * 86400  # seconds; the epoch was a Thursday
 
 
@@ -25,6 +26,7 @@ class EventRecords(NamedTuple):
     ids: pa.Array
     lines: Array  # of each record's first row
     warnings: pa.Array
+    in_seconds: Array
     sequences: Sequences
     rejects: list[tuple[str, int, str]]  # id, line, reason
 
@@ -71,7 +73,7 @@ def _flag_records(rows: EventRows, codes: Array, sizes: Array, leaders: Array) -
     for kind in np.unique(usual[differs]):
         rows.flaws.add(
             differs & (usual == kind),
-            f"the record's first start is {kind_name(kind)}, and this is not",
+            f"the record's first start is {_KIND_NAMES[kind]}, and this is not",
         )
     if sizes.max() > limits.MAX_EVENTS:
         rows.flaws.add(
@@ -124,5 +126,10 @@ def gather_records(
         leaders, is_log = order[first_rows], np.zeros(len(ids), bool)
     warnings = pa.array(rows.warnings.texts).take(rows.warnings.codes[leaders])
     return EventRecords(
-        ids, lines[leaders], warnings, lay_out(offsets, ticks, is_log, settings), rejects
+        ids,
+        lines[leaders],
+        warnings,
+        rows.in_seconds[leaders],
+        lay_out(offsets, ticks, is_log, settings),
+        rejects,
     )

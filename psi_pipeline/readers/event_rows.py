@@ -28,7 +28,6 @@ from psi_pipeline.settings import TIME_UNITS, Settings
 
 DAY = 86400 * NANO
 _FORMS = {"end": ticks.ENDS, "duration": ticks.DURATIONS, "radius": ticks.RADII}
-_KIND_NAMES = ("a bare number", "a duration", "a clock time", "a timestamp")
 _AS_SECONDS = "bare numbers were read as seconds; if they are not, set --time-unit"
 
 
@@ -56,6 +55,7 @@ class EventRows(NamedTuple):
     form: int
     kinds: Array  # of the starts
     is_log: Array  # the period is a base to take multiples of, not the period outright
+    in_seconds: Array  # or else in the data's own unit
     flaws: Remarks
     warnings: Remarks
 
@@ -184,7 +184,10 @@ def interpret(table: pa.Table, layout: Layout, dialect: Dialect, settings: Setti
 
     pairs = [in_lowest_units(times.pairs) for times in (start, second, period)]
     form = _FORMS[role] if role else ticks.POINTS
-    rows = EventRows(pairs[0], pairs[1], pairs[2], form, start.kinds, is_log, flaws, warnings)
+    timed = (start.kinds != NUMBER) | (period.kinds == DURATION)
+    rows = EventRows(
+        pairs[0], pairs[1], pairs[2], form, start.kinds, is_log, timed, flaws, warnings
+    )
     tolerance = settings.time_tolerance
     _check_units(
         [start, second, period], np.full(count, tolerance.has_unit and tolerance.value > 0), rows
@@ -195,7 +198,3 @@ def interpret(table: pa.Table, layout: Layout, dialect: Dialect, settings: Setti
             f"events were read as points; to use {', '.join(layout.unused[:5])}, see --column",
         )
     return rows
-
-
-def kind_name(kind: int) -> str:
-    return _KIND_NAMES[kind]

@@ -72,7 +72,7 @@ def _engine(url: sa.URL) -> sa.Engine:
         )
     except (ImportError, sa.exc.NoSuchModuleError) as error:
         raise BadInput(
-            f"the database driver is missing ({error}); for PostgreSQL, install the `postgres` extra"
+            f"the database driver is missing ({error}); PostgreSQL needs the `postgres` extra"
         ) from None
 
 

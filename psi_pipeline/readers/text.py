@@ -76,5 +76,5 @@ def decode_column(column: pa.Array) -> tuple[pa.Array, bool]:
 
 
 def storable(text: str) -> str:
-    """Without the lone surrogates of undecodable file names and broken JSON, which Arrow refuses."""
+    """Without the lone surrogates of odd file names and broken JSON, which Arrow refuses."""
     return text.encode(errors="backslashreplace").decode()

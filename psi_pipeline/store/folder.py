@@ -102,7 +102,7 @@ class Folder:
             file.write(data)
 
     def flush(self, names: list[str]) -> None:
-        """Make files outlast a power cut. An object store has done so by the time a write returns."""
+        """Make files outlast a power cut. On an object store they already do."""
         for name in names if self.is_local and os.name == "posix" else ():
             handle = os.open(self.path(name), os.O_RDONLY)
             try:

@@ -41,6 +41,7 @@ class Manifest:
     origins: dict[str, str] = field(default_factory=dict)  # name -> stamp; "" to read it again
     parts: list[Part] = field(default_factory=list)
     rejects: str | None = None
+    against: str | None = None  # the database of a check
     # What is left of publishing. Whoever opens the folder for writing next finishes it.
     obsolete: list[str] = field(default_factory=list)
     staged: list[tuple[str, str]] = field(default_factory=list)

@@ -1,0 +1,130 @@
+// The page's sections.
+const PAGE = 10, { run, settings } = data, checking = run.command === "check";
+const note = (...text) => html("p", { class: "note" }, text);
+const plural = (n, word) => `${count(n)} ${word}${n === 1 ? "" : "s"}`;
+
+function caption(role, record, isCrystal) {
+  const size = isCrystal ? `${record.formula}, ${plural(record.size, "site")} as given` : plural(record.size, "event");
+  return [html("b", {}, `${role}: ${record.id}`), ` · ${size}`, html("br", {}), record.source,
+    record.warnings && html("div", { class: "warning" }, `Warning: ${record.warnings}`)];
+}
+
+function measures(pair) {
+  return [
+    pair.distance != null && `largest displacement ${amount(pair.distance, pair.unit)}`,
+    pair.strain != null && `strain ${(100 * pair.strain).toFixed(3)}%`,
+    pair.shift != null && `shift ${amount(pair.shift, pair.unit)}`,
+    pair.psi_distance != null && `Ψ distance ${amount(pair.psi_distance, pair.unit)}`,
+    pair.mirrored && (pair.cells ? "mirror image" : "reversed in time"),
+  ].filter(Boolean).join(" · ");
+}
+
+function detail(pair) {
+  const roles = ["Kept", pair.reason ? "Also kept" : "Duplicate"];
+  const captions = pair.records.map((record, i) => caption(roles[i], record, pair.cells));
+  const pictures = pair.cells
+    ? drawCells(pair.cells).map((canvas, i) => html("figure", {}, canvas, html("figcaption", {}, captions[i])))
+    : html("figure", {}, drawTimelines(pair), captions.map((text) => html("figcaption", {}, text)));
+  const across = pair.cells ? `, across the planes ${pair.spacing} Å apart` : "";
+  const cut = pair.cells ? pair.cells.some((cell) => cell.cut) : pair.timelines.some((line, i) => line.starts.length < pair.records[i].size);
+  return html("div", {},
+    html("p", {}, pair.reason ? `Kept apart: ${pair.reason}.` : measures(pair)),
+    html("div", { class: "row" }, pictures, html("figure", {}, drawCurves(pair.curves, pair.unit),
+      html("figcaption", {}, html("b", {}, "Density functions"), `${across}. Broad: ${roles[0].toLowerCase()}. Dashed: ${roles[1].toLowerCase()}.`))),
+    pair.cells && note(pair.aligned ? "The duplicate is drawn in the kept record's cell, as the match places it." : "Each is drawn in its own reduced cell.", " Drag to turn."),
+    cut && note("These records are large, and only part of each is drawn."),
+    pair.count > 1 && note(`Drawn is the duplicate that fits least well. The group's duplicates${pair.members.length < pair.count ? ` (first ${pair.members.length})` : ""}: ${pair.members.join(", ")}`));
+}
+
+function entry(pair) {
+  const [kept, other] = pair.records, formula = kept.formula ? ` (${kept.formula})` : "";
+  const text = pair.count > 1 ? ` has ${plural(pair.count, "duplicate")}` : pair.reason ? ` and ${other.id}` : ` has the duplicate ${other.id}`;
+  const aside = pair.reason ? "" : pair.closeness > 1e-6 ? `${pair.count > 1 ? "up to " : ""}${Math.ceil(100 * pair.closeness)}% of the limit` : "exact";
+  const node = html("details", {}, html("summary", {}, html("b", {}, kept.id), formula, text, html("span", { class: "note" }, aside)));
+  node.addEventListener("toggle", () => node.append(detail(pair)), { once: true });
+  return node;
+}
+
+// A formula is found as `Cl4 Na4`, `ClNa` or `NaCl`: by its elements in any order.
+const elementsOf = (text) => (text.match(/[A-Z][a-z]?/g) || []).sort().join();
+function matches(pair, query) {
+  const names = [...pair.records.flatMap((record) => [record.id, record.formula || ""]), ...(pair.members || [])];
+  const isFormula = pair.cells && /^([A-Z][a-z]?[\d.]* ?)+$/.test(query);
+  return names.some((name) => name.toLowerCase().includes(query.toLowerCase()))
+    || (isFormula && elementsOf(query) === elementsOf(pair.records[0].formula));
+}
+
+const search = html("input", { type: "search", id: "search", placeholder: "Search the lists below by id or formula", "aria-label": "Search by id or formula" });
+
+function pairList(id, title, list, about, none) {
+  const holder = html("div", {});
+  function show(most) {
+    const query = search.value.trim(), found = list.rows.filter((pair) => matches(pair, query));
+    const more = html("button", {}, `Show more (${count(found.length - most)} left)`);
+    more.addEventListener("click", () => show(most + 10 * PAGE));
+    holder.replaceChildren();
+    fill(holder, {}, [found.slice(0, most).map(entry), found.length > most && more,
+      !found.length && note(list.rows.length ? "Nothing listed here matches the search." : none)]);
+  }
+  search.addEventListener("input", () => show(PAGE));
+  show(PAGE);
+  return html("section", { id }, html("h2", {}, title), list.rows.length > 0 && note(about), holder);
+}
+
+const leftOut = (list, what, table) => list.rows.length < list.total
+  ? `Listed: the first ${count(list.rows.length)} of ${count(list.total)} ${what}; the rest are in the table “${table}”.` : "";
+const table = (headings, rows) => html("table", {}, html("tr", {}, headings.map((text) => html("th", {}, text))), rows);
+const cells = (attributes, values) => html("tr", attributes, values.map((value) => html("td", {}, value)));
+
+function sourceTable(view) {
+  const paths = view.rows.flatMap((row) => row.slice(0, 2));
+  let stem = paths[0].slice(0, paths[0].lastIndexOf("/") + 1);
+  while (!paths.every((path) => path.startsWith(stem))) stem = stem.slice(0, stem.slice(0, -1).lastIndexOf("/") + 1);
+  const rows = view.rows.map(([kept, other, n]) => cells(kept === other ? {} : { class: "across" },
+    [count(n), kept.slice(stem.length), kept === other ? `the same ${view.by}` : other.slice(stem.length)]));
+  const whole = [table(["Duplicates", `Kept record's ${view.by}`, `Duplicate's ${view.by}`], rows),
+    note(stem && `Paths are within ${stem}. `, leftOut(view, "pairs", "duplicates"))];
+  return rows.length > 15 ? html("details", {}, html("summary", {}, `By ${view.by}: ${plural(view.total, "pair")}`), whole) : whole;
+}
+
+const kinds = data.histograms.map((histogram) => histogram.title).join();
+const limits = [
+  (!kinds || kinds.includes("Crystals")) && `tolerance ${settings.tolerance} Å, strain ${short(100 * settings.strain)}%`,
+  (!kinds || kinds.includes("Events")) && `time tolerance ${settings.time_tolerance}`,
+  settings.keep_mirrors ? "mirror images stay apart" : "mirror images count as duplicates",
+  settings.scale_free && "scale-free",
+].filter(Boolean).join("; ");
+const totals = [[run.records, "records"], [run.kept, checking ? "new" : "kept"], [run.duplicates, checking ? "in the database" : "duplicates"],
+  [data.groups.total, "groups"], [run.rejected, "rejected"], [run.warned, "with warnings"]];
+const sections = { distances: "Distances", groups: "Largest groups", calls: "Closest calls", lookalikes: "Kept apart", sources: "Sources", rejects: "Rejects" };
+
+fill(document.getElementById("report"), {}, [
+  note(`${data.folder} · run ${run.run}, ${run.started} UTC · ${limits}`),
+  settings.match === "psi" && html("p", { class: "warning" }, "These groups rest on Ψ alone (--match psi) and were not confirmed. Records that differ can share Ψ."),
+  html("div", { class: "totals" }, totals.map(([n, name]) => html("div", {}, html("b", {}, count(n)), name))),
+  html("nav", {}, Object.entries(sections).map(([id, title]) => html("a", { href: `#${id}` }, title))),
+  html("section", { id: "distances" }, html("h2", {}, "Distances against the limits"),
+    note(!kinds ? "There are no duplicates." : data.histograms.some((histogram) => histogram.limit)
+      && "Every duplicate counts here. Bars that crowd the limit mean that another limit would give other groups."),
+    html("div", { class: "row" }, data.histograms.map((histogram) => histogram.limit
+      ? html("figure", {}, html("figcaption", {}, html("b", {}, histogram.title)), drawHistogram(histogram))
+      : html("p", {}, `${histogram.title}: the limit is 0, so all ${count(histogram.counts[0])} duplicates are exact.`)))),
+  search,
+  pairList("groups", "Largest groups", data.groups,
+    ["Open one to see the kept record beside a duplicate. ", leftOut(data.groups, "groups", "duplicates")], "There are no duplicates."),
+  pairList("calls", "Closest calls", data.calls,
+    ["The duplicates nearest to a limit: check these first. ", leftOut(data.calls, "inexact duplicates", "duplicates")], "No duplicate needed any of the tolerance."),
+  pairList("lookalikes", "Equal Ψ, kept apart", data.lookalikes,
+    ["Their fingerprints agree within the limits, but confirmation did not, so both stay. ",
+      data.lookalikes.rows.length < data.lookalikes.total && `Listed: ${count(data.lookalikes.rows.length)} of at most ${count(data.lookalikes.total)}.`],
+    data.lookalikes.total > 500 ? "None among the first 500 candidates." : "None were found."),
+  html("section", { id: "sources" }, html("h2", {}, "Duplicates between sources"),
+    note(data.sources[0].total ? "Shaded rows cross from one source to another, as a leak from a training set into a test set would."
+      : checking ? "The kept records' sources are in the database's own tables." : "There are no duplicates."),
+    data.sources.filter((view) => view.total).map(sourceTable)),
+  html("section", { id: "rejects" }, html("h2", {}, "Rejects by reason"),
+    data.rejects.total ? table(["Rejects", "Reason", "Examples"], data.rejects.rows.map((row) => cells({}, [count(row.count), row.reason,
+      row.examples.map((r) => html("div", { class: "note" }, r.source, r.id != null && `, id ${r.id}`, r.line != null && `, line ${r.line}`))])))
+      : note("Nothing was rejected."),
+    note(leftOut(data.rejects, "reasons", "rejects"))),
+]);

@@ -1,0 +1,160 @@
+"""`psi report`: one HTML file that works offline, and stays small however large the run."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Iterable
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from psi_pipeline.arrays import numbers, single
+from psi_pipeline.errors import PsiError
+from psi_pipeline.pipeline.matching import LOOKALIKE
+from psi_pipeline.report import overview
+from psi_pipeline.report.comparison import compare_records
+from psi_pipeline.report.scenes import element_styles, scene_of
+from psi_pipeline.settings import Settings
+from psi_pipeline.store.folder import Folder
+from psi_pipeline.store.manifest import Manifest, load
+from psi_pipeline.store.records import find_records, read_public
+from psi_pipeline.store.spread import read_table
+
+# The most entries in each list, and the bytes that it may take.
+_GROUPS, _CLOSE_CALLS, _LOOKALIKES = (2000, 5_000_000), (200, 2_000_000), (100, 1_000_000)
+_MEMBERS, _LOOKALIKES_TRIED = 200, 500
+_MEASURES = ("psi_distance", "distance", "strain", "shift", "mirrored", "closeness")
+Entry = dict[str, Any]
+
+
+def _json(value: Any) -> str:
+    """Safe inside a script element, whatever the ids hold."""
+    return json.dumps(value, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+
+
+def _within(entries: Iterable[Entry], bounds: tuple[int, int]) -> list[Entry]:
+    chosen, size = list[Entry](), 0
+    for entry in entries:
+        size += len(_json(entry))
+        if len(chosen) == bounds[0] or size > bounds[1]:
+            break
+        chosen.append(entry)
+    return chosen
+
+
+def _largest_groups(pairs: pa.Table) -> tuple[list[Entry], int]:
+    """Each group by its worst-fitting duplicate, and the number of groups."""
+    groups = numbers(single(pairs["kept_key"]).dictionary_encode().indices)
+    sizes = np.bincount(groups)
+    order = np.lexsort((-numbers(pairs["closeness"]), groups))
+    starts, ids = np.cumsum(sizes) - sizes, single(pairs["id"])
+    largest = np.argsort(-sizes, kind="stable")[: _GROUPS[0]]
+    entries = pairs.take(order[starts[largest]]).to_pylist()
+    for entry, group in zip(entries, largest):
+        members = ids.take(order[starts[group] :][: min(sizes[group], _MEMBERS)]).to_pylist()
+        entry.update(count=int(sizes[group]), members=[name[:100] for name in members])
+    return entries, len(sizes)
+
+
+def _lookalikes(folder: Folder, manifest: Manifest) -> tuple[list[Entry], int]:
+    """Kept records that passed the Ψ filter with another kept one, and their number."""
+    found, total = list[Entry](), 0
+    for part in manifest.parts:
+        verdicts = read_table(folder, part.verdicts) if part.verdicts else None
+        if verdicts is not None:
+            verdicts = verdicts.filter(pc.equal(verdicts["kept_ref"], LOOKALIKE))
+            total += len(verdicts)
+            if len(verdicts := verdicts[: _LOOKALIKES_TRIED - len(found)]):
+                records = read_table(folder, part.records)
+                keys = records["key"].take(pc.index_in(verdicts["ref"], single(records["ref"])))
+                found += pa.table({"key": keys, "kept_key": verdicts["kept_key"]}).to_pylist()
+    return found, total
+
+
+def _content(folder: Folder, manifest: Manifest) -> Entry:
+    settings = Settings.from_config(manifest.settings)
+    records = read_public(folder, "records", ["key", "kind", "source"])
+    pairs = overview.with_context(read_public(folder, "duplicates"), records, settings)
+    groups, group_count = _largest_groups(pairs)
+    closeness = numbers(pairs["closeness"])
+    rows = np.argsort(-closeness, kind="stable")[: _CLOSE_CALLS[0]]
+    calls = pairs.take(rows[closeness[rows] > 1e-6]).to_pylist()
+    lookalikes, lookalike_count = _lookalikes(folder, manifest)
+
+    entries = (*groups, *calls, *lookalikes)
+    home = Folder(manifest.against) if manifest.against else folder
+    others = {
+        r["key"]: r
+        for r in find_records(folder, manifest.parts, "key", {e["key"] for e in entries})
+    }
+    kept = {
+        r["key"]: r
+        for r in find_records(home, load(home).parts, "key", {e["kept_key"] for e in entries})
+    }
+
+    def drawn(chosen: list[Entry], apart: bool = False) -> Iterable[Entry]:
+        for entry in chosen:
+            if entry["key"] not in others or entry["kept_key"] not in kept:
+                continue  # removed since, or a run is publishing right now
+            pair = kept[entry["kept_key"]], others[entry["key"]]
+            shown = {
+                name: entry[name] for name in (*_MEASURES, "count", "members") if name in entry
+            }
+            if apart:
+                verdict = compare_records(*pair, settings)
+                if verdict.differs not in ("arrangement", "mirror"):
+                    continue  # the quick filter passed them, but Ψ in full does not agree
+                shown = {"reason": verdict.reason, "psi_distance": verdict.psi_distance}
+            yield shown | scene_of(*pair, settings)
+
+    run = read_public(folder, "runs").sort_by("run")[-1:].to_pylist()[0]
+    return {
+        "folder": str(folder),
+        "run": {
+            name: str(value)[:16] if name == "started" else value for name, value in run.items()
+        },
+        "settings": manifest.settings,
+        "elements": element_styles(),
+        "groups": {"total": group_count, "rows": _within(drawn(groups), _GROUPS)},
+        "calls": {
+            "total": int((closeness > 1e-6).sum()),
+            "rows": _within(drawn(calls), _CLOSE_CALLS),
+        },
+        "lookalikes": {
+            "total": lookalike_count,
+            "rows": _within(drawn(lookalikes, True), _LOOKALIKES),
+        },
+        "histograms": overview.histograms(pairs, settings),
+        "sources": overview.source_pairs(pairs),
+        "rejects": overview.rejects_by_reason(read_public(folder, "rejects")),
+    }
+
+
+def write_report(location: str) -> str:
+    folder = Folder(location)
+    manifest = load(folder)
+    if manifest.command == "density":
+        raise PsiError(
+            f"{folder} holds densities, not verdicts; draw them with `psi plot --kind space`"
+        )
+    if not manifest.runs or manifest.staged:
+        raise PsiError(f"the run in {folder} has not finished; wait for it, or run it again")
+    assets = files(__package__) / "assets"
+    script = "".join((assets / name).read_text("utf-8") for name in ("draw.js", "page.js"))
+    before, after = (
+        (assets / "page.html")
+        .read_text("utf-8")
+        .replace("SCRIPT_HASH", base64.b64encode(hashlib.sha256(script.encode()).digest()).decode())
+        .replace("/*SCRIPT*/", script)
+        .split("/*DATA*/")
+    )
+    page = (before + _json(_content(folder, manifest)) + after).encode()
+    if folder.is_local:  # not through the work folder, which belongs to a run in progress
+        with open(folder.path("report.html"), "wb") as file:
+            file.write(page)
+    else:
+        folder.write("report.html", page)
+    return f"{folder}/report.html"

@@ -1,0 +1,179 @@
+"""Draw a record's density functions."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.patches import Polygon
+
+from psi_pipeline.crystals.space import space_densities
+from psi_pipeline.density.sequence import PeriodicSequence
+from psi_pipeline.errors import PsiError, UsageError, printable
+from psi_pipeline.kernels import Array
+from psi_pipeline.report.projections import Line
+from psi_pipeline.settings import Settings
+from psi_pipeline.store.payload import CRYSTAL
+from psi_pipeline.store.records import Record
+
+KINDS = ("intervals", "curves", "densigram", "trapezoids")
+_CURVES, _MOST_SHAPES = 8, 200
+_COLORS = colormaps["tab10"]
+Curves = list[tuple[int, Array, Array]]
+
+
+def check_plot(path: str, kind: str = "all") -> None:
+    if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise UsageError(f"{path}: a plot's name must end in .png, .svg or .pdf")
+    if kind not in (*KINDS, "all", "space"):
+        raise UsageError(f"--kind {kind}: choose all, {', '.join(KINDS)} or space")
+
+
+def _finish(axes: Any, title: str, unit: str, y_label: str, end: float) -> None:
+    axes.set(
+        title=title,
+        xlabel=f"growth t ({unit})",
+        ylabel=y_label,
+        xlim=(0, end or None),
+        ylim=(0, None),
+    )
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def _draw_curves(axes: Any, curves: Curves, unit: str, whole: str, end: float) -> None:
+    for i, (k, t, psi) in enumerate(curves):
+        axes.plot(t, psi, color=_COLORS(i % 10), label=rf"$\psi_{{{k}}}$" if i < 12 else None)
+    _finish(axes, "Density functions", unit, f"fraction of {whole} covered exactly k times", end)
+
+
+def _draw_densigram(axes: Any, curves: Curves, unit: str, whole: str, end: float) -> None:
+    grid = np.unique(np.concatenate([t for _, t, _ in curves]))
+    # As in the paper the sums start from ψ_1, so what is left above them is empty space.
+    layers = [
+        (i, k, np.interp(grid, t, psi))
+        for i, (k, t, psi) in enumerate(curves)
+        if k or len(curves) == 1
+    ]
+    axes.stackplot(
+        grid,
+        [values for _, _, values in layers],
+        colors=[_COLORS(i % 10) for i, _, _ in layers],
+        labels=[rf"$\psi_{{{k}}}$" for _, k, _ in layers[:12]],
+        alpha=0.85,
+    )
+    _finish(axes, "Densigram: running sums", unit, f"fraction of {whole}, summed over k", end)
+    axes.set_ylim(0, 1.02)
+
+
+def _draw_intervals(
+    axes: Any, starts: Array, ends: Array, period: float, unit: str, growth: float
+) -> None:
+    title = "Intervals growing by t; darker is covered more often"
+    width = period
+    if len(starts) > _MOST_SHAPES:
+        title, width = (
+            f"The first {_MOST_SHAPES} of {len(starts):,} intervals, growing by t",
+            starts[_MOST_SHAPES] or period,
+        )
+    shapes = [
+        (i, a + turn * period, b + turn * period)
+        for turn in range(-min(int((ends.max() + growth) // period), 50), int(growth // period) + 2)
+        for i in np.flatnonzero(
+            (starts + turn * period - growth < width) & (ends + turn * period + growth > 0)
+        )[: 2 * _MOST_SHAPES]
+        for a, b in [(starts[i], ends[i])]
+    ]
+    alpha = float(
+        np.clip(1.2 * period / (np.sum(ends - starts) + 2 * growth * len(starts)), 0.02, 0.3)
+    )
+    for i, a, b in shapes:
+        corners = [(a, 0), (b, 0), (b + growth, growth), (a - growth, growth)]
+        axes.add_patch(
+            Polygon(
+                corners,
+                facecolor=(_COLORS(i % 10), alpha),
+                edgecolor=_COLORS(i % 10),
+                linewidth=0.6,
+            )
+        )
+        axes.plot(
+            [a, b], [0, 0], color=_COLORS(i % 10), linewidth=4, marker="|", solid_capstyle="butt"
+        )
+    axes.set(title=title, xlabel=f"position in the period ({unit})", ylabel=f"growth t ({unit})")
+    axes.set(xlim=(0, width), ylim=(-0.03 * growth, growth))
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _draw_trapezoids(axes: Any, line: Line, k: int, unit: str) -> None:
+    sequence = PeriodicSequence(zip(line.first.tolist(), line.last.tolist()), line.period)
+    shapes = [shape for shape in sequence.trapezoids(k) if len(shape) > 1]
+    for i, shape in enumerate(shapes[:_MOST_SHAPES]):
+        label = rf"$\eta_{{{i + 1}}}$" if len(shapes) <= 8 else r"each $\eta$" if i == 0 else None
+        axes.fill_between(
+            *zip(*shape), facecolor=(_COLORS(i % 10), 0.2), edgecolor=_COLORS(i % 10), label=label
+        )
+    t, psi = zip(*sequence.corners(k))
+    axes.plot(t, psi, color="black", linewidth=2, label=rf"$\psi_{{{k}}}$")
+    shown = f" ({_MOST_SHAPES} shown)" if len(shapes) > _MOST_SHAPES else ""
+    _finish(
+        axes,
+        rf"$\psi_{{{k}}}$ as a sum of {len(shapes):,} trapezoids{shown}",
+        unit,
+        "fraction of the period",
+        1.05 * t[-1],
+    )
+
+
+def _save(figure: Figure, title: str, path: str) -> None:
+    figure.suptitle(printable(title), parse_math=False, fontweight="bold", wrap=False)
+    try:
+        figure.savefig(path, dpi=110)
+    except OSError as error:
+        raise PsiError(f"cannot write {path}: {error.strerror}") from None
+
+
+def plot_space(t: Array, psi: Array, error: float, title: str, unit: str, path: str) -> None:
+    figure = Figure((8, 7.5), layout="constrained")
+    curves = [(k, t, values) for k, values in enumerate(psi)]
+    for draw, axes in zip((_draw_curves, _draw_densigram), figure.subplots(2)):
+        draw(axes, curves, unit, "space", t[-1])
+    _save(figure, f"{title} (estimates, ± {error:.1g})", path)
+
+
+def plot_record(
+    record: Record, path: str, kind: str, k: int | None, direction: int, settings: Settings
+) -> None:
+    title = record["id"][:60] + (f", {record['formula'][:40]}" if record.kind == CRYSTAL else "")
+    if record.kind != CRYSTAL and (kind == "space" or direction):
+        raise UsageError("--kind space and --direction are for crystals")
+    if kind == "space":
+        cell, _, _, sites, _, radii = record.crystal
+        t, psi, errors = space_densities(cell, sites, radii, settings)
+        plot_space(t, psi, errors.max(), f"{title}, in 3D", "Å", path)
+        return
+    starts, ends, period = record.intervals(direction)
+    unit = record.unit or "the data's unit"
+    if record.kind == CRYSTAL:
+        title += f", projected across planes {period:.2f} Å apart"
+    elif unit == "s" and period >= 600:
+        unit, size = ("h", 3600) if period >= 6 * 3600 else ("min", 60)
+        starts, ends, period = starts / size, ends / size, period / size
+    line = Line.of(starts, ends, period)
+    curves = line.curves(_CURVES)
+    end = curves[-1][1][-1]
+    figure = Figure((13, 8) if kind == "all" else (8, 4.6), layout="constrained")
+    kinds = KINDS if kind == "all" else (kind,)
+    for name, axes in zip(
+        kinds, figure.subplots(2, 2).ravel() if kind == "all" else [figure.subplots()]
+    ):
+        if name == "intervals":
+            _draw_intervals(axes, starts, ends, period, unit, curves[2][1][-1] or period / 2)
+        elif name == "trapezoids":
+            _draw_trapezoids(axes, line, k or curves[1][0], unit)
+        else:
+            (_draw_curves if name == "curves" else _draw_densigram)(
+                axes, curves, unit, "the period", end
+            )
+    _save(figure, title, path)

@@ -1,0 +1,123 @@
+"""What the report draws for a pair of records, as JSON values."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from ase.data import covalent_radii
+from ase.data.colors import jmol_colors
+
+from psi_pipeline.crystals.confirm import confirm, shared_planes
+from psi_pipeline.crystals.lattice import index_of
+from psi_pipeline.crystals.model import Crystal
+from psi_pipeline.crystals.species import MAIN_ELEMENT, SYMBOLS
+from psi_pipeline.kernels import Array
+from psi_pipeline.report.comparison import cell_pairs
+from psi_pipeline.report.projections import Line, crystal_line, partner_lines
+from psi_pipeline.settings import Settings
+from psi_pipeline.store.payload import CRYSTAL
+from psi_pipeline.store.records import Record
+
+MOST_ATOMS, MOST_EVENTS, _MOST_CORNERS, _CURVES = 600, 200, 60, 4
+_MARGIN = 0.04  # of a cell: atoms on its faces show on both sides
+
+
+def _short(values: Array) -> list[float]:
+    return [float(f"{value:.5g}") for value in np.ravel(values).tolist()]
+
+
+def _curves(line: Line) -> list[dict[str, Any]]:
+    curves = []
+    for k, t, psi in line.curves(_CURVES):
+        rows = np.unique(np.linspace(0, len(t) - 1, _MOST_CORNERS).round().astype(int))
+        curves.append({"k": k, "t": _short(t[rows]), "psi": np.round(psi[rows], 3).tolist()})
+    return curves
+
+
+def _cell_picture(
+    crystal: Crystal, frame: Array, matrix: Array, translation: Array
+) -> dict[str, Any]:
+    """The atoms within a frame, whose coordinates the map takes to the crystal's own."""
+    corners = (
+        np.array(list(itertools.product((-_MARGIN, 1 + _MARGIN), repeat=3))) @ matrix + translation
+    )
+    ranges = [
+        range(int(np.floor(low)), int(np.floor(high)) + 1)
+        for low, high in zip(corners.min(0), corners.max(0))
+    ]
+    steps = np.array(
+        list(itertools.islice(itertools.product(*ranges), 2_000_000 // len(crystal.species)))
+    )
+    inside = (crystal.fractional % 1 + steps[:, None] - translation) @ np.linalg.inv(matrix)
+    step, site = np.nonzero(np.all(np.abs(inside - 0.5) <= 0.5 + _MARGIN, axis=2))
+    upright = np.linalg.cholesky(frame @ frame.T) * [1, 1, np.sign(np.linalg.det(frame))]
+    points = inside[step, site] @ upright
+    nearest = np.argsort(np.linalg.norm(points - upright.sum(axis=0) / 2, axis=1))[:MOST_ATOMS]
+    return {
+        "cell": np.round(upright, 2).tolist(),
+        "xyz": np.rint(points[nearest] * 100).astype(int).ravel().tolist(),  # pm
+        "z": (crystal.species[site[nearest]] & MAIN_ELEMENT).tolist(),
+        "cut": len(points) > MOST_ATOMS,
+    }
+
+
+def _crystal_scene(kept: Record, other: Record, settings: Settings) -> dict[str, Any]:
+    a, b, same = kept.crystal, other.crystal, (np.eye(3), np.zeros(3))
+    fit = confirm(
+        a, b, float(settings.tolerance), float(settings.strain), not settings.keep_mirrors
+    )
+    if fit.found:
+        mine, theirs, spacings, dual = shared_planes(a, b, fit, 2)
+        sites = len(b.species) // index_of(dual)
+        lines = [
+            crystal_line(c, len(c.species) // sites, h[0], spacings[0])
+            for c, h in ((a, mine), (b, theirs))
+        ]
+        placed = _cell_picture(b, a.cell, fit.matrix, fit.translation)
+    else:
+        dual_a, dual_b = next(iter(cell_pairs(kept, other, settings.strain)), (a.sure, b.sure))
+        lines = list(next(partner_lines(a, dual_a, b, dual_b, settings.strain)))
+        placed = _cell_picture(b, b.cell, *same)
+    return {
+        "cells": [_cell_picture(a, a.cell, *same), placed],
+        "aligned": bool(fit.found),
+        "spacing": round(lines[0].period, 3),
+        "curves": [_curves(line) for line in lines],
+    }
+
+
+def scene_of(kept: Record, other: Record, settings: Settings) -> dict[str, Any]:
+    if kept.kind == CRYSTAL:
+        scene = _crystal_scene(kept, other, settings)
+    else:
+        both = [record.intervals() for record in (kept, other)]
+        scene = {
+            "timelines": [
+                {
+                    "starts": _short(starts[:MOST_EVENTS]),
+                    "lengths": _short((ends - starts)[:MOST_EVENTS]),
+                    "period": period,
+                }
+                for starts, ends, period in both
+            ],
+            "curves": [_curves(Line.of(*intervals)) for intervals in both],
+        }
+    about = [
+        {name: record[name] for name in ("id", "source", "formula", "size", "warnings")}
+        for record in (kept, other)
+    ]
+    for record in about:
+        record.update(
+            {name: value[:300] for name, value in record.items() if isinstance(value, str)}
+        )
+    scale_free = settings.scale_free and kept.kind != CRYSTAL
+    return scene | {"records": about, "unit": "periods" if scale_free else kept.unit}
+
+
+def element_styles() -> list[tuple[str, str, float]]:
+    """Symbol, Jmol colour and covalent radius, by atomic number."""
+    colors = ["#{:02x}{:02x}{:02x}".format(*np.rint(rgb * 255).astype(int)) for rgb in jmol_colors]
+    return [
+        (symbol, (colors + ["#eb0026"] * 20)[z], float(covalent_radii[z]))
+        for z, symbol in enumerate(SYMBOLS)
+    ]
