@@ -4,7 +4,6 @@ import csv
 import itertools
 import shutil
 from functools import cache, wraps
-from pathlib import Path
 
 import gemmi
 import numpy as np

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 
@@ -22,18 +22,23 @@ def numbers(column: Column) -> Array:
     return np.require(single(column).to_numpy(zero_copy_only=False), requirements=["C", "W"])
 
 
-def ragged(column: Column, width: int = 1) -> tuple[Array, Array]:
-    """A list column as (offsets, values); with `width`, values come in rows of that many."""
-    lists = single(column)
-    offsets = numbers(lists.offsets).astype(np.int64) if len(lists) else np.zeros(1, np.int64)
-    values = numbers(lists.flatten())
-    return (offsets - offsets[0]) // width, values if width == 1 else values.reshape(-1, width)
+def packed(offsets: Array, values: Array) -> pa.Array:
+    """Each row's values as one binary cell. Arrow moves those several times faster than lists."""
+    size = values.itemsize * int(np.prod(values.shape[1:]))
+    buffers = [
+        None,
+        pa.py_buffer(offsets * size),
+        pa.py_buffer(np.ascontiguousarray(values).ravel()),
+    ]
+    return pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers)
 
 
-def lists(offsets: Array, values: Array) -> pa.Array:
-    """The inverse of `ragged`."""
-    width = int(np.prod(values.shape[1:]))
-    return pa.LargeListArray.from_arrays(offsets * width, values.reshape(-1))
+def unpacked(column: Column, dtype: type, *shape: int) -> tuple[Array, Array]:
+    """The inverse of `packed`: (offsets, values), where each value has this shape."""
+    offsets, data = text_bytes(column)
+    size = np.dtype(dtype).itemsize * int(np.prod(shape))
+    values = data[offsets[0] : offsets[-1]].copy().view(dtype).reshape(-1, *shape)
+    return (offsets - offsets[0]) // size, values
 
 
 def offsets_of(counts: Array | list[int]) -> Array:
@@ -43,8 +48,8 @@ def offsets_of(counts: Array | list[int]) -> Array:
 
 
 def text_bytes(column: Column) -> tuple[Array, Array]:
-    """A text column as (offsets, UTF-8 bytes). The bytes are a read-only view."""
-    text = single(column).cast(pa.large_string())
+    """A text or binary column as (offsets, bytes). The bytes are a read-only view."""
+    text = single(column).cast(pa.large_binary())
     _, offsets, data = text.buffers()
     if len(text) == 0:
         return np.zeros(1, np.int64), np.frombuffer(b"", np.uint8)
@@ -53,7 +58,7 @@ def text_bytes(column: Column) -> tuple[Array, Array]:
     return np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1].copy(), view
 
 
-@kernel
+@leaf
 def mix(state: int, value: int) -> int:
     """One step of a 64-bit hash: SplitMix64's finaliser over the state and a new value."""
     x = np.uint64(state) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(value) + np.uint64(1)

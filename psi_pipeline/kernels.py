@@ -1,4 +1,4 @@
-"""The `kernel` decorator: numba compilation, cached once for all of a user's processes."""
+"""The kernel decorators: numba compilation, cached once for all of a user's processes."""
 
 import hashlib
 import os
@@ -7,7 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -19,7 +19,6 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ANNOUNCE_EVERY_SECONDS = 180
-_lock_depth = 0
 
 
 @cache
@@ -47,7 +46,9 @@ def _module_digest(name: str) -> str:
     """Covers a module and the kernel modules it imports; numba alone misses changes in those."""
     module = sys.modules[name]
     digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
-    imported = {getattr(value, "psi_module", name) for value in vars(module).values()} - {name}
+    for shared in ("kernels.py", "limits.py"):  # numba freezes their values into the code
+        digest.update(Path(__file__).with_name(shared).read_bytes())
+    imported = {v.psi_module for v in vars(module).values() if isinstance(v, _Kernel)} - {name}
     for other in sorted(imported):
         digest.update(_module_digest(other).encode())
     return digest.hexdigest()[:16]
@@ -56,17 +57,12 @@ def _module_digest(name: str) -> str:
 @contextmanager
 def _one_process_at_a_time() -> Iterator[None]:
     """Workers wait here while one of them compiles, and then load its result."""
-    global _lock_depth
     with global_compiler_lock, open(_cache_root() / "lock", "a") as handle:
-        if _lock_depth == 0 and sys.platform != "win32":
+        if sys.platform != "win32":
             import fcntl
 
             fcntl.flock(handle, fcntl.LOCK_EX)
-        _lock_depth += 1
-        try:
-            yield
-        finally:
-            _lock_depth -= 1
+        yield
 
 
 def _announce() -> None:
@@ -76,35 +72,66 @@ def _announce() -> None:
         print("Compiling kernels, once for this installation (up to a minute).", file=sys.stderr)
 
 
+class _Kernel:
+    """A function compiled twice over: bare for other kernels, and wrapped and cached for Python.
+
+    Leaving the wrappers and cache files off inner kernels saves a third of the compile time.
+    """
+
+    def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
+        update_wrapper(self, function)
+        self._function, self.psi_module = function, function.__module__
+        self._options = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+
+    @cached_property
+    def _inner(self) -> Any:
+        dispatcher = numba.njit(no_cpython_wrapper=True, **self._options)(self._function)
+        find = dispatcher.get_call_template
+        # Otherwise numba compiles a callee again for each constant that it is passed.
+        dispatcher.get_call_template = lambda args, keywords: find(
+            tuple(map(numba.types.unliteral, args)), keywords
+        )
+        return dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.types.Dispatcher(self._inner)
+
+    @cached_property
+    def _outer(self) -> Any:
+        with global_compiler_lock:
+            users_folder = numba.config.CACHE_DIR
+            numba.config.CACHE_DIR = str(_cache_root() / _module_digest(self.psi_module))
+            try:
+                options = self._options | {"cache": True, "nogil": True, "_nrt": True}
+                dispatcher = numba.njit(**options)(self._function)
+            finally:
+                numba.config.CACHE_DIR = users_folder
+        load_or_compile, compile_anew = dispatcher.compile, dispatcher._compiler.compile
+
+        def locked(signature: Any) -> Any:
+            with _one_process_at_a_time():
+                return load_or_compile(signature)
+
+        def announced(*signature: Any) -> Any:
+            _announce()
+            return compile_anew(*signature)
+
+        dispatcher.compile, dispatcher._compiler.compile = locked, announced
+        return dispatcher
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._outer(*arguments)
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use. Pass writable, C-contiguous arrays, so that one version serves."""
-    users_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_cache_root() / _module_digest(function.__module__))
-    try:
-        dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)(
-            function
-        )
-    finally:
-        numba.config.CACHE_DIR = users_folder
-    if dispatcher is function:  # NUMBA_DISABLE_JIT
-        return function
-    load_or_compile, compile_anew = dispatcher.compile, dispatcher._compiler.compile
-    get_call_template = dispatcher.get_call_template
+    return cast(Function, _Kernel(function, allocates=True))
 
-    def locked(signature: Any) -> Any:
-        with _one_process_at_a_time():
-            return load_or_compile(signature)
 
-    def announced(*signature: Any) -> Any:
-        _announce()
-        return compile_anew(*signature)
+def leaf(function: Function) -> Function:
+    """A kernel that makes and returns no array, and calls only other leaves.
 
-    def without_literals(args: Any, keywords: Any) -> Any:
-        # Otherwise numba compiles a callee again for each constant that it is passed.
-        return get_call_template(tuple(numba.types.unliteral(arg) for arg in args), keywords)
-
-    dispatcher.compile = locked
-    dispatcher._compiler.compile = announced
-    dispatcher.get_call_template = without_literals
-    dispatcher.psi_module = function.__module__
-    return cast(Function, dispatcher)
+    It is compiled without reference counting, which otherwise costs more than small loops do.
+    """
+    return cast(Function, _Kernel(function, allocates=False))

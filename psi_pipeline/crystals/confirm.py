@@ -36,7 +36,7 @@ from psi_pipeline.crystals.pairing import (
 from psi_pipeline.crystals.projection import projection_distance
 from psi_pipeline.crystals.reduction import EXACT_WITHIN
 from psi_pipeline.density.spans import sorted_order
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 MOST_COMMON_SITES = 5_000_000  # bounds memory; reached by unlike, noisy supercells of thousands
 _POLISH_SITES = 200_000  # sites spent on looking for a better fit, once there is one
@@ -162,7 +162,7 @@ def _best_translation(
     return best, best_shift
 
 
-@kernel
+@leaf
 def _comes_first(a: Crystal, b: Crystal) -> bool:
     """A fixed order, so that the verdict is the same either way. The less regular one leads."""
     mine = (len(a.species) // index_of(a.sure), len(a.species))

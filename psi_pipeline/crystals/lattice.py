@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 
 @kernel
@@ -22,7 +22,7 @@ def identity() -> Array:
     return matrix
 
 
-@kernel
+@leaf
 def put(target: Array, source: Array) -> None:
     """`target[:] = source` for rows of three, which numba takes seconds to compile."""
     for i in range(len(source)):
@@ -30,7 +30,7 @@ def put(target: Array, source: Array) -> None:
             target[i, j] = source[i, j]
 
 
-@kernel
+@leaf
 def dot(a: Array, b: Array) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
@@ -46,7 +46,7 @@ def times(rows: Array, matrix: Array) -> Array:
     return product
 
 
-@kernel
+@leaf
 def squared_length(x: float, y: float, z: float, cell: Array) -> float:
     """Of the vector with fractional coordinates x, y, z."""
     a = x * cell[0, 0] + y * cell[1, 0] + z * cell[2, 0]
@@ -55,7 +55,7 @@ def squared_length(x: float, y: float, z: float, cell: Array) -> float:
     return a * a + b * b + c * c
 
 
-@kernel
+@leaf
 def det(m: Array) -> float:
     return (
         m[0, 0] * (m[1, 1] * m[2, 2] - m[1, 2] * m[2, 1])
@@ -64,7 +64,7 @@ def det(m: Array) -> float:
     )
 
 
-@kernel
+@leaf
 def index_of(matrix: Array) -> int:
     """|det| of an integer matrix."""
     return int(abs(det(matrix)) + 0.5)
@@ -101,7 +101,7 @@ def finer_cell(dual: Array, cell: Array) -> Array:
     return times(reciprocal(dual), cell)
 
 
-@kernel
+@leaf
 def is_whole(m: Array) -> bool:
     for i in range(len(m)):
         for j in range(3):
@@ -110,13 +110,13 @@ def is_whole(m: Array) -> bool:
     return True
 
 
-@kernel
+@leaf
 def _subtract_row(m: Array, row: int, factor: float, other: int) -> None:
     for j in range(3):
         m[row, j] -= factor * m[other, j]
 
 
-@kernel
+@leaf
 def _swap_rows(m: Array, row: int, other: int) -> None:
     for j in range(3):
         m[row, j], m[other, j] = m[other, j], m[row, j]

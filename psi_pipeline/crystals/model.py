@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.arrays import offsets_of
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 
 class Structure(NamedTuple):
@@ -84,7 +84,7 @@ def species_runs(species: Array) -> Array:
     return runs[: count + 1]
 
 
-@kernel
+@leaf
 def rarest_run(runs: Array) -> tuple[int, int]:
     """The sites of the least common species: they leave the fewest translations to try."""
     best = 0

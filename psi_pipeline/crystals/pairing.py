@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.crystals.lattice import dot, reciprocal, squared_length
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 
 class Grid(NamedTuple):
@@ -60,7 +60,7 @@ def make_grid(cell: Array, fractional: Array, species: Array, reach: float) -> G
     return Grid(cell, fractional, species, shape, starts, sites)
 
 
-@kernel
+@leaf
 def bin_of(shape: Array, x: float, y: float, z: float) -> int:
     i = min(int((x - np.floor(x)) * shape[0]), shape[0] - 1)
     j = min(int((y - np.floor(y)) * shape[1]), shape[1] - 1)
@@ -68,13 +68,13 @@ def bin_of(shape: Array, x: float, y: float, z: float) -> int:
     return (i * shape[1] + j) * shape[2] + k
 
 
-@kernel
+@leaf
 def squared_gap(cell: Array, sites: Array, site: int, x: float, y: float, z: float) -> float:
     x, y, z = sites[site, 0] - x, sites[site, 1] - y, sites[site, 2] - z
     return squared_length(x - np.rint(x), y - np.rint(y), z - np.rint(z), cell)
 
 
-@kernel
+@leaf
 def find_nearest(
     grid: Grid,
     points: Array,
@@ -166,7 +166,7 @@ def displacements(grid: Grid, points: Array, shift: Array, partner: Array) -> tu
     return steps, mean
 
 
-@kernel
+@leaf
 def largest(steps: Array, centre: Array, cell: Array) -> tuple[float, int]:
     """The distance in Å of the step farthest from `centre`, and its row."""
     most, row = 0.0, 0

@@ -36,7 +36,7 @@ from psi_pipeline.crystals.pairing import (
     snap,
 )
 from psi_pipeline.density.spans import sorted_order
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 SURE_WITHIN = 0.05  # Å; at 0.001 Å a sixth of Carbon-24's true pairs reduce to different cells
 EXACT_WITHIN = 2e-4  # of the tolerance: such a supercell is stored as its smaller cell
@@ -99,7 +99,7 @@ def _whole(matrix: Array) -> Array:
     return matrix
 
 
-@kernel
+@leaf
 def _root(parent: Array, i: int) -> int:
     while parent[i] != i:
         parent[i] = parent[parent[i]]

@@ -20,7 +20,7 @@ from psi_pipeline.crystals.lattice import (
 from psi_pipeline.crystals.model import Crystal, Crystals, crystal_at, species_runs
 from psi_pipeline.crystals.projection import DIRECTIONS
 from psi_pipeline.density.spans import fill_spans, sort_in_place
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 FEATURES = DIRECTIONS + 2  # sites in the cell, then the logarithms of 8 spacings
 _PROBES, _QUANTILES = 4, 8
@@ -101,7 +101,7 @@ def find_cells(crystals: Crystals) -> Cells:
     return Cells(offsets, duals, features, sketch_offsets, sketches)
 
 
-@kernel
+@leaf
 def feature_reach(strain: float) -> float:
     """Matching cells' features differ by at most twice this: strain bounds every spacing's."""
     return math.log1p(strain) / 2 + 1e-8
@@ -144,7 +144,7 @@ def find_blocks(crystals: Crystals, cells: Cells, strain: float) -> tuple[Array,
     return offsets, blocks[: offsets[count]]
 
 
-@kernel
+@leaf
 def sketches_agree(
     features: Array,
     sketches: Array,

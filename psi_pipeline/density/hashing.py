@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 PRIME = 2**61 - 1
 
@@ -54,7 +54,7 @@ def _constants() -> tuple[Array, Array]:
     return weights, powers
 
 
-@kernel
+@leaf
 def _power(table: Array, exponent: int) -> int:
     result = table[0, exponent & 255]
     for byte in range(1, 8):

@@ -6,10 +6,10 @@ offset for which sum(B - A) is the intervals' total length.
 
 import numpy as np
 
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 
-@kernel
+@leaf
 def sort_in_place(values: Array) -> None:
     """Shell sort: on the short or nearly sorted arrays met here it beats numba's quicksort."""
     n, ordered = len(values), 1
@@ -56,31 +56,37 @@ def sorted_order(keys: Array) -> Array:
 
 @kernel
 def endpoints(starts: Array, lengths: Array, period: float) -> tuple[Array, Array]:
-    """A and B of intervals that start in the first period. Integers stay exact."""
-    m = len(starts)
-    first, ends, last = starts.copy(), np.empty_like(starts), np.empty_like(starts)
-    wraps = 0
+    """A and B of intervals that start in the first period."""
+    first, last = starts.copy(), np.empty_like(starts)
+    fill_endpoints(first, lengths.copy(), period, last)
+    return first, last
+
+
+@leaf
+def fill_endpoints(first: Array, ends: Array, period: float, last: Array) -> None:
+    """Turn starts into A in place, and write B. `ends` holds the lengths, and is used up."""
+    m, wraps = len(first), 0
     for i in range(m):
-        end = first[i] + lengths[i]
+        end = first[i] + ends[i]
         turns = 0 if end < period else int(end // period)
         ends[i] = end - turns * period
         wraps += turns
     sort_in_place(first)
     sort_in_place(ends)
-    turns, j = wraps // m, wraps % m
+    turns, j = (0, wraps) if wraps < m else (wraps // m, wraps % m)
     for i in range(m):
         last[i] = ends[j] + turns * period
         j += 1
         if j == m:
             turns, j = turns + 1, 0
-    return first, last
 
 
-@kernel
+@leaf
 def fill_spans(first: Array, last: Array, period: float, k: int, spans: Array) -> None:
     """D_k, in the order of i."""
     m = len(first)
-    lift, j = (k // m) * period, k % m
+    turns, j = (0, k) if k < m else (k // m, k % m)
+    lift = turns * period
     for i in range(m):
         spans[i] = first[j] + lift - last[i]
         j += 1

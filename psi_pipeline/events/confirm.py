@@ -8,7 +8,7 @@ import numpy as np
 from psi_pipeline.density.spans import endpoints, span_distance
 from psi_pipeline.events.model import Motif, in_units, mirrored
 from psi_pipeline.events.pairing import pair_events, repeated
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 MOST_COMMON_EVENTS = 30_000_000  # bounds memory where swapped events must be paired
 _POLISH_EVENTS = 1_000_000  # events spent on looking for a better shift, once there is one
@@ -24,7 +24,7 @@ class Fit(NamedTuple):
     mirrored: bool
 
 
-@kernel
+@leaf
 def _token(motif: Motif, i: int) -> tuple[int, int]:
     """An event as (distance to the next start, length), in steps."""
     m = len(motif.starts)
@@ -33,7 +33,7 @@ def _token(motif: Motif, i: int) -> tuple[int, int]:
     return (following - motif.starts[i]) // motif.step, motif.lengths[i] // motif.step
 
 
-@kernel
+@leaf
 def _exact_shift(a: Motif, b: Motif) -> float:
     """The shift in [0, period) from one exact motif to the other, or NaN. Linear time."""
     m = len(a.starts)
@@ -55,7 +55,7 @@ def _exact_shift(a: Motif, b: Motif) -> float:
     return (b.starts[j] / b.scale - a.starts[i] / a.scale) % (b.period / b.scale)
 
 
-@kernel
+@leaf
 def _common_unit(a: Motif, b: Motif, scale_free: bool) -> tuple[int, float, float, float, float]:
     """The events in, and the length of, the longest period that divides both; both scales; slack.
 
@@ -87,7 +87,7 @@ def _fold(motif: Motif, scale: float, size: int, unit: float) -> Array:
     return bounds
 
 
-@kernel
+@leaf
 def _spread(
     a: Array, b: Array, unit: float, turn: int, ends: int, limit: float, suspects: Array
 ) -> tuple[float, float]:
@@ -151,7 +151,7 @@ def _near_shift(a: Motif, b: Motif, tolerance: float, scale_free: bool) -> tuple
     return (0.0 if best <= slack else min(best, tolerance) if best < np.inf else best), best_shift
 
 
-@kernel
+@leaf
 def _comes_first(a: Motif, b: Motif) -> bool:
     """A fixed order, so that the verdict is the same either way."""
     if len(a.starts) != len(b.starts):

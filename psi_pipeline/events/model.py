@@ -54,13 +54,16 @@ def motif_at(sequences: Sequences, i: int) -> Motif:
 @kernel
 def sort_events(starts: Array, lengths: Array) -> None:
     """In place, by start and then by length."""
-    m, ordered = len(starts), 1
-    while ordered < m and starts[ordered - 1] <= starts[ordered]:
-        ordered += 1
-    if ordered < m:
+    m = len(starts)
+    if m > 24:
         order, old_starts, old_lengths = sorted_order(starts), starts.copy(), lengths.copy()
         for i in range(m):
             starts[i], lengths[i] = old_starts[order[i]], old_lengths[order[i]]
+    for i in range(1, m):  # a few are quicker by insertion
+        while i > 0 and starts[i - 1] > starts[i]:
+            starts[i - 1], starts[i] = starts[i], starts[i - 1]
+            lengths[i - 1], lengths[i] = lengths[i], lengths[i - 1]
+            i -= 1
     run = 0
     for i in range(1, m + 1):
         if i == m or starts[i] != starts[run]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 
 @kernel
@@ -15,7 +15,7 @@ def repeated(starts: Array, lengths: Array, period: float, size: int, skip: int)
     return events
 
 
-@kernel
+@leaf
 def _offsets(a: Array, b: Array, period: float, i: int, j: int) -> tuple[float, float]:
     """How far start and end of b's event j lie after a's event i; j may be in another period."""
     start = b[j % len(b), 0] + j // len(b) * period - a[i, 0]

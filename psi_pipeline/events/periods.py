@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from psi_pipeline.density.hashing import hash_ticks
-from psi_pipeline.density.spans import endpoints, sort_in_place
+from psi_pipeline.density.spans import fill_endpoints, sort_in_place
 from psi_pipeline.events.model import (
     HASH_0,
     MOTIF,
@@ -17,11 +17,11 @@ from psi_pipeline.events.model import (
     sort_events,
 )
 from psi_pipeline.events.ticks import Ticks
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 from psi_pipeline.settings import Settings
 
 
-@kernel
+@leaf
 def _as_points(starts: Array, lengths: Array, period: int, neighbor: bool) -> None:
     """Replace events by their centres, with zero or neighbor radii, in quarter ticks."""
     m = len(starts)
@@ -36,7 +36,15 @@ def _as_points(starts: Array, lengths: Array, period: int, neighbor: bool) -> No
             starts[i] = (starts[i] - lengths[i] // 2) % period
 
 
-@kernel
+@leaf
+def _extent(values: Array) -> int:
+    least = most = values[0]
+    for value in values:
+        least, most = min(least, value), max(most, value)
+    return most - least
+
+
+@leaf
 def _motif_size(starts: Array, lengths: Array, period: int, slack: int) -> int:
     """The fewest events that repeat to give them all, to within `slack` ticks."""
     size, rest, prime = len(starts), len(starts), 2
@@ -64,6 +72,7 @@ def _lay_out(
     count = len(offsets) - 1
     whole, real = np.zeros((count, 5), np.int64), np.empty((count, 2))
     firsts, lasts = np.empty_like(ticks.starts), np.empty_like(ticks.starts)
+    spare = np.empty_like(ticks.starts)
     periods, units = np.empty(count, np.int64), np.empty((count, 2), np.int64)
     for record in range(count):
         low, high = offsets[record], offsets[record + 1]
@@ -71,10 +80,12 @@ def _lay_out(
         period, scale, slack = ticks.periods[record], ticks.scales[record], ticks.slacks[record]
         lead = 0
         if is_log[record]:  # the smallest multiple of the period that exceeds the starts' span
-            multiple = (starts.max() - starts.min() + int(2 * slack * scale)) // period + 1
+            multiple = (_extent(starts) + int(2 * slack * scale)) // period + 1
             lead, period = ticks.turns[record] % multiple * period, multiple * period
         for i in range(high - low):
-            starts[i] = (starts[i] + lead) % period
+            starts[i] += lead
+            if starts[i] >= period:
+                starts[i] %= period
         if points:
             period, scale, slack = 4 * period, 4 * scale, 2 * slack
             _as_points(starts, lengths, period, neighbor)
@@ -84,7 +95,10 @@ def _lay_out(
         if scale_free:
             below = period // ((high - low) // motif)
             scale, slack = float(below), slack * scale / below
-        first, last = endpoints(starts, lengths, period)
+        first, last, size = firsts[low:high], lasts[low:high], high - low
+        for i in range(size):
+            first[i], spare[low + i] = starts[i], lengths[i]
+        fill_endpoints(first, spare[low:high], period, last)
         grid = 1.0
         if slack > 0:  # hash on a coarser grid, which holds decimals, thirds and sevenths
             digits = max(-15, min(15, math.floor(-math.log10(1000 * slack))))
@@ -92,10 +106,10 @@ def _lay_out(
             grid = below / above / scale
         step = periods[record] = max(1, int(period * grid + 0.5)) if slack > 0 else period
         for i in range(high - low):
-            a, b = first[i] - first[0], last[i] - first[0]
+            a, b = first[i] - starts[0], last[i] - starts[0]
             if slack > 0:
                 a, b = int(a * grid + 0.5), int(b * grid + 0.5)
-            firsts[low + i], lasts[low + i] = a, b
+            first[i], last[i] = a, b
             if step > 1 and (a % step or b % step):
                 step = math.gcd(step, math.gcd(a, b))
         for i in range(low, high if step > 1 else low):

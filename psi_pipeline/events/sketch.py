@@ -8,44 +8,73 @@ import math
 import numpy as np
 
 from psi_pipeline.arrays import mix
-from psi_pipeline.density.spans import endpoints, fill_spans
-from psi_pipeline.events.model import Sequences, in_units, motif_at
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.density.spans import fill_endpoints, fill_spans
+from psi_pipeline.events.model import MOTIF, PERIOD, SCALE, SLACK, Sequences
+from psi_pipeline.kernels import Array, kernel, leaf
 
 FEATURES = 8
 _WEIGHTS = (0.0, 0.1414, 0.1732, 0.2236, 0.0707, 0.1319, 0.0866, 0.1725)  # their sum is under 1
+_LAG_WEIGHTS = (0.2071, 0.1618, 0.1303)  # their sum is under 1/2
 _OFF_ROUND = 0.3183098861837907  # keeps round numbers away from the edges of bands
 _RATE_BAND = 1e-3  # in the logarithm of the mean spacing
 
 
-@kernel
+@leaf
+def _describe(
+    first: Array, last: Array, spans: Array, period: float, lags: int, row: Array
+) -> None:
+    m = len(first)
+    row[0] = period / m
+    for k in range(3):
+        fill_spans(first, last, period, k, spans)
+        least = most = spans[0]
+        for i in range(1, m):
+            least, most = min(least, spans[i]), max(most, spans[i])
+        row[1 + 2 * k], row[2 + 2 * k] = least, most
+    # Ψ misses the order of durations, so schedules on the hour would all crowd one spot.
+    start = 0
+    for lag in range(lags):
+        start = j = start + 1 if start + 1 < m else 0
+        total = 0.0
+        for i in range(m):
+            total += abs(last[i] - first[i] - last[j] + first[j])
+            j = j + 1 if j + 1 < m else 0
+        row[7] += total / m * _LAG_WEIGHTS[lag]
+
+
+@leaf
+def _describe_all(
+    sequences: Sequences,
+    tolerance: float,
+    scale_free: bool,
+    lags: int,
+    room: Array,
+    features: Array,
+    reach: Array,
+) -> None:
+    offsets, starts, lengths, whole, real = sequences
+    for record in range(len(reach)):
+        low, m = offsets[record], whole[record, MOTIF]
+        zoom = m if scale_free else 1  # scale-free sequences meet at a mean spacing of 1
+        unit = zoom / real[record, SCALE]
+        period = whole[record, PERIOD] * unit * m / (offsets[record + 1] - low)
+        first, last, spare = room[0, :m], room[1, :m], room[2, :m]
+        for i in range(m):
+            first[i], spare[i] = starts[low + i] * unit, lengths[low + i] * unit
+        fill_endpoints(first, spare, period, last)
+        _describe(first, last, spare, period, lags, features[record])
+        rounding = (period + last[m - 1]) * 2.0**-48
+        reach[record] = (tolerance + 2 * real[record, SLACK]) * zoom + rounding
+
+
 def find_features(
     sequences: Sequences, tolerance: float, scale_free: bool, psi_only: bool
 ) -> tuple[Array, Array]:
     """Features, and each sequence's reach: two match only if that close, reach plus reach."""
-    count = len(sequences.whole)
+    count, lags = len(sequences.whole), 0 if psi_only else len(_LAG_WEIGHTS)
     features, reach = np.zeros((count, FEATURES)), np.empty(count)
-    for record in range(count):
-        motif = motif_at(sequences, record)
-        m = len(motif.starts)
-        zoom = m if scale_free else 1  # scale-free sequences meet at a mean spacing of 1
-        scale = motif.scale / zoom
-        period = motif.period / scale
-        first, last = endpoints(
-            in_units(motif.starts, scale), in_units(motif.lengths, scale), period
-        )
-        row, spans = features[record], np.empty(m)
-        row[0] = period / m
-        for k in range(3):
-            fill_spans(first, last, period, k, spans)
-            row[1 + 2 * k], row[2 + 2 * k] = spans.min(), spans.max()
-        # Ψ misses the order of durations, so schedules on the hour would all crowd one spot.
-        for lag in range(1, 1 if psi_only else 4):
-            for i in range(m):
-                j = (i + lag) % m
-                row[7] += abs(last[i] - first[i] - last[j] + first[j]) / (m * 2 * (lag + 1.2))
-        row[7] /= 1.1
-        reach[record] = (tolerance + 2 * motif.slack) * zoom + (period + last[m - 1]) * 2.0**-48
+    room = np.empty((3, sequences.whole[:, MOTIF].max(initial=0)))
+    _describe_all(sequences, tolerance, scale_free, lags, room, features, reach)
     return features, reach
 
 

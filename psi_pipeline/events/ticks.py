@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 MISSING = (0, -1)
 POINTS, ENDS, DURATIONS, RADII = range(4)  # what a row's second value is
@@ -94,7 +94,7 @@ def multiplied(pairs: Array, above: int, below: int) -> Array:
     return result
 
 
-@kernel
+@leaf
 def _common_scale(scale: int, pairs: Array, low: int, high: int) -> int:
     """The least common denominator, or 0 if a value is inexact or it grows too large."""
     for i in range(low, high):

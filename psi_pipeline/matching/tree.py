@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 
 class Tree(NamedTuple):
@@ -21,7 +21,7 @@ class Tree(NamedTuple):
     boxes: Array  # by slot: (2, dimensions) around all that is on at or below the node
 
 
-@kernel
+@leaf
 def _select(points: Array, features: Array, axis: int, low: int, high: int) -> None:
     """Put the median along an axis in the middle slot (Hoare's selection)."""
     middle = (low + high) // 2
@@ -73,7 +73,7 @@ def build_tree(features: Array, reach: Array, blocks: Array) -> Tree:
     return Tree(features, reach, points, slots, np.zeros(count, np.int64), boxes)
 
 
-@kernel
+@leaf
 def switch_on(tree: Tree, point: int, low: int, high: int) -> None:
     features, reach, _, slots, is_on, boxes = tree
     is_on[slots[point]] = 1
@@ -87,7 +87,7 @@ def switch_on(tree: Tree, point: int, low: int, high: int) -> None:
         low, high = (low, node) if slots[point] < node else (node + 1, high)
 
 
-@kernel
+@leaf
 def find_overlaps(tree: Tree, point: int, low: int, high: int, stack: Array, found: Array) -> int:
     """Write the points that are on and whose boxes touch this one's to `found`; count them."""
     features, reach, points, _, is_on, boxes = tree

@@ -1,7 +1,4 @@
-"""The enrol stage: which records are new, unchanged or gone, and which ids repeat.
-
-A record's `ref` is its part's number times 2^32, plus its row when the part was made.
-"""
+"""The enrol stage: which records are new, unchanged or gone, and which ids repeat."""
 
 from dataclasses import dataclass
 
@@ -22,8 +19,8 @@ _COLUMNS = ("hash", "name", "digest", "origin", "position", "ref", "occurrence")
 @dataclass(frozen=True)
 class EnrolTask:
     share: Share  # of the ids
-    old: tuple[str, ...]  # rosters
-    new: tuple[tuple[int, str], ...]  # part numbers and rosters
+    old: tuple[tuple[int, str], ...]  # part numbers and rosters
+    new: tuple[tuple[int, str], ...]
     origins: str  # a file of those read again or pruned, and whether nothing else of them stays
 
 
@@ -36,13 +33,14 @@ def share_of_part(number: int) -> Share:
     return Share(int(top_bits(part_hashes(np.array([number << 32])), 62)[0]), 62)
 
 
-def _rosters(job: Job, rosters: list[tuple[int, str]], share: Share) -> dict[str, Array]:
+def _rosters(job: Job, rosters: tuple[tuple[int, str], ...], share: Share) -> dict[str, Array]:
     columns: dict[str, list[Array]] = {name: [np.empty(0, np.int64)] for name in _COLUMNS}
     for number, file in rosters:
         table = pa.Table.from_batches(read_batches(job.folder, [file], share))
         inside = share.holds(numbers(table["hash"]))
         for name, pieces in columns.items():
-            pieces.append(numbers(table[name])[inside] + (number << 32 if name == "ref" else 0))
+            values = numbers(table["row" if name == "ref" else name])[inside].astype(np.int64)
+            pieces.append(values + (number << 32) if name == "ref" else values)
     return {name: np.concatenate(pieces) for name, pieces in columns.items()}
 
 
@@ -65,8 +63,7 @@ def _is_among(values: Array, others: Array) -> Array:
 
 
 def enrol(job: Job, task: EnrolTask) -> Result:
-    old = _rosters(job, [(0, file) for file in task.old], task.share)
-    new = _rosters(job, list(task.new), task.share)
+    old, new = _rosters(job, task.old, task.share), _rosters(job, task.new, task.share)
     origins = read_table(job.folder, task.origins)
     touched, replaced = numbers(origins["origin"]), numbers(origins["replaced"])
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import Column, hash_pairs, hash_rows, hash_text, lists, numbers
+from psi_pipeline.arrays import Column, hash_rows, numbers, packed
 from psi_pipeline.crystals import sketch as crystal_sketch
 from psi_pipeline.crystals.prepare import prepare
 from psi_pipeline.crystals.species import SpeciesBook
@@ -19,8 +19,9 @@ from psi_pipeline.readers.crystal_texts import parse_texts
 from psi_pipeline.readers.event_records import gather_records
 from psi_pipeline.readers.layout import Layout
 from psi_pipeline.readers.spellings import Dialect
+from psi_pipeline.store.identity import with_keys, write_roster
 from psi_pipeline.store.payload import CRYSTAL, EVENTS, crystal_columns, event_columns
-from psi_pipeline.store.spread import Share, read_share, read_table, write_spread, write_table
+from psi_pipeline.store.spread import Share, read_share, read_table, write_table
 
 
 @dataclass(frozen=True)
@@ -56,19 +57,15 @@ def join_notes(first: Column, second: Column) -> Column:
     return pc.binary_join_element_wise(first, second, pc.if_else(neither, "", "; "))
 
 
-def write_roster(job: Job, name: str, records: pa.Table, refs: Any, occurrences: Any) -> str:
-    """Who is who, spread by id, for finding repeated ids and unchanged records."""
-    ids = hash_text(records["id"])
-    sources = records["source"].combine_chunks().dictionary_encode()
-    roster = pa.table(
-        {
-            "name": hash_pairs(ids, hash_text(sources.dictionary)[numbers(sources.indices)]),
-            **{column: records[column] for column in ("digest", "origin", "position")},
-            "ref": refs,
-            "occurrence": occurrences,
-        }
-    )
-    return write_spread(job.folder, name, roster, ids)
+def store_records(job: Job, records: pa.Table) -> Result:
+    """Write a part's records and roster; returns those fields of its `Part`."""
+    stored = records.select([name for name in records.column_names if name != "ref"])
+    return {
+        "size": len(records),
+        "warned": int(numbers(pc.not_equal(records["warnings"], "")).sum()),
+        "records": write_table(job.folder, job.state("records"), stored),
+        "roster": write_roster(job.folder, job.state("roster"), records),
+    }
 
 
 def _crystal_records(job: Job, task: CrystalTask) -> tuple[pa.Table | None, list[Any]]:
@@ -96,12 +93,13 @@ def _crystal_records(job: Job, task: CrystalTask) -> tuple[pa.Table | None, list
     blocks = crystal_sketch.find_blocks(prepared.crystals, cells, float(job.settings.strain))
     records = pa.table(
         {
-            **{name: about[name] for name in about.column_names[:-1]},
+            **{name: about[name] for name in ("id", "origin", "rank", "position")},
+            "source": about["source"].dictionary_encode(),
             "size": prepared.sizes,
             "formula": pa.array(prepared.formulas, pa.string()),
             "warnings": warnings,
             "digest": prepared.digests,
-            "blocks": lists(*blocks),
+            "blocks": packed(*blocks),
             **crystal_columns(prepared.crystals, cells),
         }
     )
@@ -131,18 +129,20 @@ def _event_records(job: Job, about: Result, task: EventTask) -> tuple[pa.Table |
     records = pa.table(
         {
             "id": found.ids,
-            **{name: pa.repeat(about[name], count) for name in ("source", "origin", "rank")},
+            **{name: pa.repeat(about[name], count) for name in ("origin", "rank")},
+            "source": pa.DictionaryArray.from_arrays(np.zeros(count, np.int32), [about["source"]]),
             "position": found.lines + about["position"],
             "size": np.diff(sequences.offsets),
             "formula": pa.nulls(count, pa.string()),
             "warnings": join_notes(found.warnings, note) if about["note"] else found.warnings,
             "digest": digests,
             "in_seconds": found.in_seconds,
-            "blocks": lists(*event_sketch.find_blocks(*features, tolerance, settings.scale_free)),
+            "blocks": packed(*event_sketch.find_blocks(*features, tolerance, settings.scale_free)),
             **event_columns(sequences),
         }
     )
-    return records.take(np.argsort(found.lines, kind="stable")), rejects
+    # A table that fits one partition keeps its order; a larger one is in the order of hashes.
+    return records if task.share.bits else records.take(np.argsort(found.lines)), rejects
 
 
 def fingerprint(job: Job, task: CrystalTask | EventTask) -> Result:
@@ -150,13 +150,11 @@ def fingerprint(job: Job, task: CrystalTask | EventTask) -> Result:
         kind, found = CRYSTAL, [_crystal_records(job, task)]
     else:
         kind, found = EVENTS, [_event_records(job, about, task) for about in task.tables]
-    result: Result = {"kind": kind, "size": 0}
+    result: Result = {"part": None}
     result["rejects"] = job.write_rejects([row for _, rejects in found for row in rejects])
     if tables := [records for records, _ in found if records is not None]:
-        records = pa.concat_tables(tables)
-        count = result["size"] = len(records)
-        result["records"] = write_table(job.folder, job.work("records.arrow"), records)
-        result["roster"] = write_roster(
-            job, job.work("roster.arrow"), records, np.arange(count), np.zeros(count, np.int64)
-        )
+        records = pa.concat_tables(tables).unify_dictionaries().combine_chunks()
+        records = records.append_column("row", pa.array(np.arange(len(records), dtype=np.int32)))
+        records = with_keys(records, np.ones(len(records), np.int32))
+        result["part"] = {"kind": kind, **store_records(job, records)}
     return result

@@ -2,7 +2,8 @@
 
 import tarfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -30,6 +31,7 @@ from psi_pipeline.readers.spellings import Dialect
 from psi_pipeline.readers.text import storable
 from psi_pipeline.readers.times import find_clues, settle_dialect
 from psi_pipeline.readers.urls import is_database, scrub
+from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.spread import write_spread, write_table
 
 _TEXT_BYTES = 24 * 2**20  # in a partition
@@ -51,11 +53,18 @@ def divide_read(task: ReadTask) -> list[ReadTask]:
     return [ReadTask(task.origins[i : i + size]) for i in range(0, len(task.origins), size)]
 
 
+def _write_by_id(folder: Folder, name: str, rows: pa.Table) -> str:
+    rows = rows.combine_chunks()
+    return write_spread(folder, name, rows, hash_text(rows["id"]))
+
+
 class _Spool:
     """Collects what one task reads, and writes it out in partitions."""
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, job: Job, writer: ThreadPoolExecutor) -> None:
+        self.job, self._writer = job, writer
+        self._writing: Future[str] | None = None
+        self.failure: BaseException | None = None
         self.texts: list[Result] = []
         self.events: list[Result] = []
         self.rejects: list[tuple[Any, ...]] = []
@@ -72,9 +81,20 @@ class _Spool:
             ]
         )
 
-    def _file(self) -> str:
+    def wait(self) -> None:
+        writing, self._writing = self._writing, None
+        if writing and (error := writing.exception()):
+            self.failure = error  # not raised here, where it would be blamed on the input
+
+    def _write(self, write: Callable[[Folder, str, pa.Table], str], tables: list[pa.Table]) -> str:
+        """Write a partition while the next is being read: one large file then uses two cores."""
+        self.wait()
         self._files += 1
-        return self.job.work(f"{self._files}.arrow")
+        name = self.job.work(f"{self._files}.arrow")
+        if not self.failure:
+            table = pa.concat_tables(tables)
+            self._writing = self._writer.submit(write, self.job.folder, name, table)
+        return name
 
     def reject(self, source: str, line: int | None, reason: str) -> None:
         self.rejects.append((self.origin, source, None, line, storable(reason)))
@@ -96,7 +116,7 @@ class _Spool:
     def flush(self) -> None:
         self._gather_loose()
         if self._rows:
-            file = write_table(self.job.folder, self._file(), pa.concat_tables(self._tables))
+            file = self._write(write_table, self._tables)
             self.texts.append({"file": file, "rows": self._rows})
         self._tables, self._rows, self._bytes = [], 0, 0
 
@@ -129,8 +149,7 @@ class _Spool:
         rows = nameless = 0
 
         def spill() -> None:
-            chunk = pa.concat_tables(pending).combine_chunks()
-            files.append(write_spread(self.job.folder, self._file(), chunk, hash_text(chunk["id"])))
+            files.append(self._write(_write_by_id, pending))
             pending.clear()
 
         for batch in table.batches:
@@ -235,7 +254,12 @@ def _is_not_the_files(error: Exception) -> bool:
 
 
 def read_origins(job: Job, task: ReadTask) -> Result:
-    spool, failed, unrelated, try_again = _Spool(job), [], [], False
+    with ThreadPoolExecutor(1) as writer:
+        return _read_all(_Spool(job, writer), task)
+
+
+def _read_all(spool: _Spool, task: ReadTask) -> Result:
+    job, failed, unrelated, try_again = spool.job, [], [], False
     for rank, origin in task.origins:
         spool.rank, spool.origin, spool.position = rank, origin_hash(origin.name), 0
         before = (len(spool.rejects), len(spool.events))
@@ -259,6 +283,9 @@ def read_origins(job: Job, task: ReadTask) -> Result:
             failed.append(origin.name)
             try_again |= isinstance(error, OSError) and (may_pass(error) or error.errno is not None)
     spool.flush()
+    spool.wait()
+    if spool.failure:
+        raise spool.failure
     rejects = job.write_rejects(spool.rejects)
     return {
         "texts": spool.texts,

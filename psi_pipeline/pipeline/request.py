@@ -6,7 +6,6 @@ from typing import Any
 from psi_pipeline.errors import printable
 from psi_pipeline.settings import Settings
 
-
 _UPDATE = (
     "Read {read} records ({sources_unchanged} sources unchanged): {added} new, {removed} gone."
 )

@@ -62,6 +62,7 @@ class Run:
             self._against = manifests.load(self._kept_in).parts
         self._verify_lock = stack.enter_context(writer_lock(self.folder))
         self._before = manifests.open_for_writing(self.folder, request.command)
+        self.folder.distrust_work_after_reboot()
         self._base = self._starting_point()
         self.job = Job(
             self.folder,
@@ -151,24 +152,17 @@ class Run:
             "Fingerprinting", fingerprinting.fingerprint, tasks, fingerprinting.divide_fingerprint
         )
         self._rejects += [result["rejects"] for result in results]
-        self._new = [
-            Part(number, result["kind"], result["size"], 0, result["records"], result["roster"])
-            for number, result in enumerate(
-                (r for r in results if r["size"]), self._base.last_part + 1
-            )
-        ]
+        made = enumerate(filter(None, (r["part"] for r in results)), self._base.last_part + 1)
+        self._new = [Part(number, **fields) for number, fields in made]
         self.counts["read"] = sum(part.size for part in self._new)
 
     def enrol(self) -> None:
         old, new = self._base.parts, self._new
-        rosters = (
-            tuple(part.roster for part in old),
-            tuple((part.number, part.roster) for part in new),
-        )
+        before, now = (tuple((part.number, part.roster) for part in parts) for parts in (old, new))
         shares = shares_for(
             sum(part.size for part in (*old, *new)), self.job.partition_size * EVENTS_PER_CRYSTAL
         )
-        tasks = [enrolling.EnrolTask(share, *rosters, self._origins) for share in shares]
+        tasks = [enrolling.EnrolTask(share, before, now, self._origins) for share in shares]
         results = self._map(
             "Enrolling", enrolling.enrol, tasks if self._plan.tasks or self._plan.pruned else []
         )

@@ -12,9 +12,10 @@ from psi_pipeline.density.curves import density_curves
 from psi_pipeline.kernels import Array
 from psi_pipeline.matching.verdicts import MEASURES
 from psi_pipeline.pipeline.enrolling import share_of_part
-from psi_pipeline.pipeline.indexing import ids_of_keys, write_entries
+from psi_pipeline.pipeline.indexing import write_entries
 from psi_pipeline.pipeline.matching import final_verdicts
 from psi_pipeline.pipeline.tasks import REJECTS, Job, Result
+from psi_pipeline.store.identity import ids_of_keys, read_records
 from psi_pipeline.store.manifest import Part, write_parquet
 from psi_pipeline.store.payload import EVENTS, crystals_of, intervals_of, psi_hashes
 from psi_pipeline.store.schemas import SCHEMAS, part_name
@@ -114,7 +115,7 @@ def _verdict_tables(
 
 
 def write_part(job: Job, task: WriteTask) -> Result:
-    part, records = task.part, read_table(job.folder, task.part.records)
+    part, records = task.part, read_records(job.folder, task.part)
     if job.command == "density":
         tables, names = {"space_densities": _space_densities(job, records)}, ["space_densities"]
     else:

@@ -14,7 +14,7 @@ from psi_pipeline.crystals.cells import cell_of, coinciding
 from psi_pipeline.crystals.model import Structures
 from psi_pipeline.crystals.reduction import problem_of
 from psi_pipeline.crystals.species import SYMBOLS
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 # What a word is: 0-5 are the cell's parameters.
 _X, _Y, _Z, _TYPE, _OCCUPANCY, _OPERATOR, _SYMBOL, _ONE, _FORMULA, _UNITS = range(6, 16)
@@ -50,7 +50,7 @@ _WORDS = {
 _SLOTS = 1024
 
 
-@kernel
+@leaf
 def _spelling(data: Array, low: int, high: int) -> int:
     """A hash that ignores letter case and spaces."""
     state = 0
@@ -76,7 +76,7 @@ def _tables() -> tuple[Array, Array]:
     return words, elements
 
 
-@kernel
+@leaf
 def _meaning(words: Array, data: Array, low: int, high: int) -> int:
     state = _spelling(data, low, high)
     slot = state % _SLOTS
@@ -85,7 +85,7 @@ def _meaning(words: Array, data: Array, low: int, high: int) -> int:
     return words[slot, 1] if words[slot, 0] else _UNKNOWN
 
 
-@kernel
+@leaf
 def _number(data: Array, i: int, high: int) -> float:
     """A decimal without exponent or uncertainty, or NaN."""
     sign = -1.0 if data[i] == 45 else 1.0

@@ -19,6 +19,7 @@ from psi_pipeline.report.comparison import compare_records
 from psi_pipeline.report.scenes import element_styles, scene_of
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.folder import Folder
+from psi_pipeline.store.identity import read_records
 from psi_pipeline.store.manifest import Manifest, load
 from psi_pipeline.store.records import find_records, read_public
 from psi_pipeline.store.spread import read_table
@@ -68,7 +69,7 @@ def _lookalikes(folder: Folder, manifest: Manifest) -> tuple[list[Entry], int]:
             verdicts = verdicts.filter(pc.equal(verdicts["kept_ref"], LOOKALIKE))
             total += len(verdicts)
             if len(verdicts := verdicts[: _LOOKALIKES_TRIED - len(found)]):
-                records = read_table(folder, part.records)
+                records = read_records(folder, part)
                 keys = records["key"].take(pc.index_in(verdicts["ref"], single(records["ref"])))
                 found += pa.table({"key": keys, "kept_key": verdicts["kept_key"]}).to_pylist()
     return found, total

@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -124,6 +125,14 @@ class Folder:
         for name in names if self.is_local else ():
             with suppress(FileNotFoundError):
                 os.remove(self.path(name))
+
+    def distrust_work_after_reboot(self) -> None:
+        """Intermediate files are not flushed, so a power cut may have left them hollow."""
+        boot, marker = Path("/proc/sys/kernel/random/boot_id"), f"{WORK}/boot"
+        if self.is_local and boot.exists():
+            if not self.exists(marker) or self.read(marker) != boot.read_bytes():
+                self.clear_work()
+            self.write(marker, boot.read_bytes())
 
     def clear_work(self) -> None:
         if self.is_local:

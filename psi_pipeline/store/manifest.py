@@ -82,7 +82,7 @@ def write_parquet(folder: Folder, name: str, table: pa.Table) -> str:
             table,
             file,
             use_dictionary=[c for c in text if c in ("source", "kind", "formula", "warnings")],
-            compression=dict.fromkeys(text, "snappy"),
+            compression={c: "snappy" for c in text if c != "psi_hash"},
             write_statistics=False,
         )
     return name

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from psi_pipeline.arrays import Column, lists, numbers, ragged, single
+from psi_pipeline.arrays import Column, packed, single, unpacked
 from psi_pipeline.crystals.model import Crystals
 from psi_pipeline.crystals.projection import DIRECTIONS, fingerprints
 from psi_pipeline.crystals.sketch import FEATURES, SKETCH_BYTES, Cells
@@ -19,48 +19,51 @@ PAYLOAD = {
 
 
 def _fixed(values: Array) -> pa.Array:
-    return pa.FixedSizeListArray.from_arrays(values.reshape(-1), int(np.prod(values.shape[1:])))
+    kind = pa.binary(values.itemsize * int(np.prod(values.shape[1:])))
+    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values.ravel())])
 
 
-def _unfixed(column: Column, *shape: int) -> Array:
-    return numbers(single(column).flatten()).reshape(-1, *shape)
+def _unfixed(column: Column, dtype: type, *shape: int) -> Array:
+    cells, size = single(column), int(np.prod(shape))
+    values = np.frombuffer(cells.buffers()[1], dtype, len(cells) * size, cells.offset * size * 8)
+    return values.reshape(-1, *shape).copy()
 
 
 def crystal_columns(crystals: Crystals, cells: Cells) -> dict[str, pa.Array]:
     return {
         "lattices": _fixed(crystals.lattices),
-        "sites": lists(crystals.offsets, crystals.fractional),
-        "species": lists(crystals.offsets, crystals.species),
-        "radii": lists(crystals.offsets, crystals.radii),
-        "duals": lists(cells.offsets, cells.duals.astype(np.int32)),
-        "features": lists(cells.offsets, cells.features),
-        "sketches": lists(cells.sketch_offsets, cells.sketches),
+        "sites": packed(crystals.offsets, crystals.fractional),
+        "species": packed(crystals.offsets, crystals.species),
+        "radii": packed(crystals.offsets, crystals.radii),
+        "duals": packed(cells.offsets, cells.duals.astype(np.int32)),
+        "features": packed(cells.offsets, cells.features),
+        "sketches": packed(cells.sketch_offsets, cells.sketches),
     }
 
 
 def crystals_of(table: pa.Table) -> Crystals:
     return Crystals(
-        _unfixed(table["lattices"], 3, 3, 3),
-        *ragged(table["sites"], 3),
-        ragged(table["species"])[1],
-        ragged(table["radii"])[1],
+        _unfixed(table["lattices"], np.float64, 3, 3, 3),
+        *unpacked(table["sites"], np.float64, 3),
+        unpacked(table["species"], np.int64)[1],
+        unpacked(table["radii"], np.float64)[1],
     )
 
 
 def cells_of(table: pa.Table) -> Cells:
-    offsets, duals = ragged(table["duals"], 9)
+    offsets, duals = unpacked(table["duals"], np.int32, 3, 3)
     return Cells(
         offsets,
-        duals.astype(np.float64).reshape(-1, 3, 3),
-        ragged(table["features"], FEATURES)[1],
-        *ragged(table["sketches"], SKETCH_BYTES),
+        duals.astype(np.float64),
+        unpacked(table["features"], np.float64, FEATURES)[1],
+        *unpacked(table["sketches"], np.uint8, SKETCH_BYTES),
     )
 
 
 def event_columns(sequences: Sequences) -> dict[str, pa.Array]:
     return {
-        "starts": lists(sequences.offsets, sequences.starts),
-        "lengths": lists(sequences.offsets, sequences.lengths),
+        "starts": packed(sequences.offsets, sequences.starts),
+        "lengths": packed(sequences.offsets, sequences.lengths),
         "whole": _fixed(sequences.whole),
         "real": _fixed(sequences.real),
     }
@@ -68,15 +71,15 @@ def event_columns(sequences: Sequences) -> dict[str, pa.Array]:
 
 def sequences_of(table: pa.Table) -> Sequences:
     return Sequences(
-        *ragged(table["starts"]),
-        ragged(table["lengths"])[1],
-        _unfixed(table["whole"], 5),
-        _unfixed(table["real"], 2),
+        *unpacked(table["starts"], np.int64),
+        unpacked(table["lengths"], np.int64)[1],
+        _unfixed(table["whole"], np.int64, 5),
+        _unfixed(table["real"], np.float64, 2),
     )
 
 
 def psi_hashes(table: pa.Table) -> pa.Array:
-    digits = pa.py_buffer(hex_digits(_unfixed(table["whole"], 5)[:, HASH_0:]))
+    digits = pa.py_buffer(hex_digits(_unfixed(table["whole"], np.int64, 5)[:, HASH_0:]))
     offsets = pa.py_buffer(np.arange(len(table) + 1, dtype=np.int32) * 32)
     return pa.StringArray.from_buffers(len(table), offsets, digits)
 
