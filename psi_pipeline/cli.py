@@ -1,5 +1,6 @@
 """The `psi` command. It imports the rest only when a command runs, so that --help is quick."""
 
+import gc
 import inspect
 import os
 import signal
@@ -282,9 +283,12 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # matrices here are 3 by 3
+    gc.set_threshold(50_000)  # at the default, collecting takes a fifth of the start-up
     signal.signal(signal.SIGTERM, _terminate)
     try:
         app(prog_name="psi")
     except (PsiError, OSError) as error:
         _say(f"psi: {explain_failure(error)}", error=True)
         sys.exit(2 if isinstance(error, UsageError) else 1)
+    finally:
+        gc.freeze()  # or the interpreter spends half a second on its way out

@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -103,8 +104,7 @@ class _Kernel:
             users_folder = numba.config.CACHE_DIR
             numba.config.CACHE_DIR = str(_cache_root() / _module_digest(self.psi_module))
             try:
-                options = self._options | {"cache": True, "nogil": True, "_nrt": True}
-                dispatcher = numba.njit(**options)(self._function)
+                dispatcher = numba.njit(cache=True, nogil=True, **self._options)(self._function)
             finally:
                 numba.config.CACHE_DIR = users_folder
         load_or_compile, compile_anew = dispatcher.compile, dispatcher._compiler.compile
@@ -135,3 +135,23 @@ def leaf(function: Function) -> Function:
     It is compiled without reference counting, which otherwise costs more than small loops do.
     """
     return cast(Function, _Kernel(function, allocates=False))
+
+
+@intrinsic
+def borrowed(_context: Any, value: Any) -> Any:
+    """In a kernel: an array, or a tuple of them, whose views cost no reference counting.
+
+    For a kernel's own arguments, which outlive the call. Never return the result to Python.
+    """
+
+    def strip(target: Any, builder: Any, kind: Any, item: Any) -> Any:
+        if isinstance(kind, numba.types.Array):
+            array = target.make_array(kind)(target, builder, item)
+            array.meminfo = array.meminfo.type(None)
+            return array._getvalue()
+        for i, member in enumerate(kind):
+            stripped = strip(target, builder, member, builder.extract_value(item, i))
+            item = builder.insert_value(item, stripped, i)
+        return item
+
+    return value(value), lambda target, builder, _, args: strip(target, builder, value, args[0])

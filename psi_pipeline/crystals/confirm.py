@@ -13,6 +13,7 @@ from psi_pipeline.crystals.lattice import (
     identity,
     index_of,
     inverse,
+    multiply,
     reciprocal,
     reduced,
     restricted,
@@ -73,6 +74,8 @@ def _supercell(fractional: Array, species: Array, rows: Array) -> tuple[Array, A
 @kernel
 def _common_cell(a: Crystal, b: Crystal, matrix: Array) -> Array:
     """The smallest cell in which both repeat, as rows in b's coordinates."""
+    if index_of(a.possible) == 1:
+        return identity()
     rows, columns = identity(), transposed(inverse(matrix))
     for axis in range(3):
         rows = restricted(rows, columns[axis], index_of(a.possible))
@@ -109,21 +112,43 @@ def _pair_sites(
     return best, worst_point, bound < best < np.inf and not crowded
 
 
+@leaf
+def _some_anchor_fits(
+    grid: Grid,
+    points: Array,
+    species: Array,
+    radius: float,
+    search: Array,
+    partner: Array,
+    shift: Array,
+) -> bool:
+    """Whether any translation that puts the anchor on a like site leaves no site far from one."""
+    anchor, low, high = search[3], search[4], search[5]
+    for target in range(low, high):
+        for axis in range(3):
+            shift[axis] = grid.fractional[target, axis] - points[anchor, axis]
+        failed, _ = find_nearest(grid, points, species, shift, radius, search[0], partner)
+        if failed < 0:
+            return True
+        search[0] = failed
+    return False
+
+
 @kernel
 def _best_translation(
-    a: Crystal, b: Crystal, grid: Grid, matrix: Array, bound: float, search: Array
+    a: Crystal, b: Crystal, grid: Grid, matrix: Array, points: Array, bound: float, search: Array
 ) -> tuple[float, Array]:
     """The closest fit under one map, if any is within `bound`.
 
-    `search` holds what the maps share: the site that last failed, and the polishing budget left,
-    which is spent only while `search[2]` says that a fit is in hand.
+    `points` are a's sites under the map. `search` holds what the maps share: the site that last
+    failed; the polishing budget left, which is spent only while the next item says that a fit is
+    in hand; a's anchor; and the range of b's sites that are like it.
     """
-    points, n = times(a.fractional, matrix), len(a.species)
-    anchor, _ = rarest_run(species_runs(a.species))
-    low, high = rarest_run(species_runs(b.species))
+    n, anchor, low, high = len(a.species), search[3], search[4], search[5]
     partner, trial = np.empty(n, np.int64), np.empty((1, 3))
     shift, best, best_shift, centred = trial[0], np.inf, np.zeros(3), np.zeros(3)
     rows, wide, wide_points, wide_species = identity(), grid, points, a.species
+    other_cell = a.cell
     expanded = has_centre = False
     for target in range(low, high):
         for axis in range(3):
@@ -146,8 +171,8 @@ def _best_translation(
                 wide_points, wide_species = _supercell(
                     a.fractional, a.species, times(rows, inverse(matrix))
                 )
+            other_cell = times(times(rows, inverse(matrix)), a.cell)
         moved = times(trial, inverse(rows))
-        other_cell = times(times(rows, inverse(matrix)), a.cell)
         distance, point, is_mean = _pair_sites(
             wide, wide_points, wide_species, other_cell, moved[0], bound
         )
@@ -201,20 +226,28 @@ def _search(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bo
     # What was lost in storing exact supercells as smaller cells comes off the tolerance.
     tolerance = tolerance * (1 - 2 * EXACT_WITHIN) + 1e-9
     grid = make_grid(b.cell, b.fractional, b.species, 2 * tolerance)
-    ranks, search = np.empty(len(maps), np.int64), np.zeros(3, np.int64)
+    ranks, search = np.empty(len(maps), np.int64), np.zeros(6, np.int64)
+    search[3] = rarest_run(species_runs(a.species))[0]
+    search[4], search[5] = rarest_run(species_runs(b.species))
+    points, partner, trial = np.empty_like(a.fractional), np.empty_like(a.species), np.empty(3)
     for i in range(len(maps)):
         ranks[i] = int(strains[i] * 1e9)
     search[1], score = _POLISH_SITES, 1.0  # a fit's score: the larger share of the two limits
     order = sorted_order(ranks)
+    flip = identity()
+    flip[0, 0] = flip[1, 1] = flip[2, 2] = -1.0
     for sign in (1.0, -1.0):
-        flip = identity()
-        flip[0, 0] = flip[1, 1] = flip[2, 2] = sign
         for i in order:
             share = strains[i] / (strain + 1e-9)
             if fit.found and (share >= score or fit.distance < 1e-6 or search[1] < 0):
                 break
-            matrix = times(maps[i], flip)
-            distance, shift = _best_translation(a, b, grid, matrix, score * tolerance, search)
+            matrix, bound = maps[i], score * tolerance
+            if sign < 0:
+                multiply(matrix, flip, matrix)
+            multiply(a.fractional, matrix, points)
+            if not _some_anchor_fits(grid, points, a.species, 2 * bound, search, partner, trial):
+                continue
+            distance, shift = _best_translation(a, b, grid, matrix, points, bound, search)
             if distance < np.inf:
                 fit = Fit(True, distance, strains[i], sign < 0, matrix, shift)
                 score = 0.999 * max(share, distance / tolerance)

@@ -35,14 +35,19 @@ def dot(a: Array, b: Array) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
+@leaf
+def multiply(rows: Array, matrix: Array, product: Array) -> None:
+    """`product` may be `rows` itself."""
+    for i in range(len(rows)):
+        x, y, z = rows[i, 0], rows[i, 1], rows[i, 2]
+        for j in range(3):
+            product[i, j] = x * matrix[0, j] + y * matrix[1, j] + z * matrix[2, j]
+
+
 @kernel
 def times(rows: Array, matrix: Array) -> Array:
     product = np.empty((len(rows), 3))
-    for i in range(len(rows)):
-        for j in range(3):
-            product[i, j] = (
-                rows[i, 0] * matrix[0, j] + rows[i, 1] * matrix[1, j] + rows[i, 2] * matrix[2, j]
-            )
+    multiply(rows, matrix, product)
     return product
 
 
@@ -93,7 +98,10 @@ def reciprocal(m: Array) -> Array:
 
 @kernel
 def inverse(m: Array) -> Array:
-    return transposed(reciprocal(m))
+    result = reciprocal(m)
+    for i, j in ((0, 1), (0, 2), (1, 2)):
+        result[i, j], result[j, i] = result[j, i], result[i, j]
+    return result
 
 
 @kernel
@@ -125,9 +133,9 @@ def _swap_rows(m: Array, row: int, other: int) -> None:
 @kernel
 def reduced(rows: Array, cell: Array) -> Array:
     """Rows that span the same lattice and make `rows @ cell` Minkowski-reduced, shortest first."""
-    rows = rows.copy()
+    rows, basis = rows.copy(), np.empty((3, 3))
     for _ in range(200):  # the greedy method gains digits with each pass
-        basis = times(rows, cell)
+        multiply(rows, cell, basis)
         for i in (0, 1, 0):
             if dot(basis[i], basis[i]) > dot(basis[i + 1], basis[i + 1]) * (1 + 1e-9):
                 _swap_rows(basis, i, i + 1)
@@ -154,6 +162,8 @@ def reduced(rows: Array, cell: Array) -> Array:
 @kernel
 def restricted(rows: Array, vector: Array, denominator: int) -> Array:
     """The sublattice of integer rows h with h·vector whole, for a vector of such fractions."""
+    if denominator == 1:
+        return rows
     rows = rows.copy()
     whole, residue = np.empty(3), np.empty(3, np.int64)
     for i in range(3):

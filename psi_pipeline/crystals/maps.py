@@ -11,20 +11,22 @@ from psi_pipeline.crystals.lattice import (
     index_of,
     inverse,
     is_whole,
-    put,
+    multiply,
     reciprocal,
     squared_length,
     times,
     transposed,
 )
 from psi_pipeline.crystals.model import Crystal
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, kernel, leaf
 
 
-@kernel
-def principal_strain(f: Array) -> float:
+@leaf
+def _principal_strain(f: Array, e: Array) -> float:
     """The largest stretch of a map or of its inverse, less 1: the same in either direction."""
-    e = times(f, transposed(f))
+    for i in range(3):
+        for j in range(3):
+            e[i, j] = dot(f[i], f[j])
     mean = (e[0, 0] + e[1, 1] + e[2, 2]) / 3
     for i in range(3):
         e[i, i] -= mean
@@ -35,38 +37,46 @@ def principal_strain(f: Array) -> float:
     return max(math.sqrt(most), 1 / math.sqrt(max(least, 1e-30))) - 1
 
 
-@kernel
-def _points_in_shell(cell: Array, centre: Array, inner: float, outer: float) -> Array:
-    """Integer coordinates of the lattice points at such a distance from a Cartesian centre."""
-    normals, bounds = reciprocal(cell), np.empty((3, 2), np.int64)
+@leaf
+def _fill_shell(
+    cell: Array, normals: Array, centre: Array, inner: float, outer: float, points: Array
+) -> int:
+    """Count the lattice points at such a distance from a Cartesian centre; write those that fit."""
     x, y, z = dot(centre, normals[0]), dot(centre, normals[1]), dot(centre, normals[2])
-    for axis in range(3):
-        middle, reach = (x, y, z)[axis], outer * math.sqrt(dot(normals[axis], normals[axis]))
-        bounds[axis, 0], bounds[axis, 1] = math.ceil(middle - reach), math.floor(middle + reach) + 1
-    points, count = np.empty((16, 3)), 0
-    for i in range(bounds[0, 0], bounds[0, 1]):
-        for j in range(bounds[1, 0], bounds[1, 1]):
-            for k in range(bounds[2, 0], bounds[2, 1]):
+    dx = outer * math.sqrt(dot(normals[0], normals[0]))
+    dy = outer * math.sqrt(dot(normals[1], normals[1]))
+    dz = outer * math.sqrt(dot(normals[2], normals[2]))
+    count = 0
+    for i in range(math.ceil(x - dx), math.floor(x + dx) + 1):
+        for j in range(math.ceil(y - dy), math.floor(y + dy) + 1):
+            for k in range(math.ceil(z - dz), math.floor(z + dz) + 1):
                 if inner * inner <= squared_length(i - x, j - y, k - z, cell) <= outer * outer:
-                    if count == len(points):
-                        full, points = points, np.empty((2 * count, 3))
-                        put(points, full)
-                    points[count, 0], points[count, 1], points[count, 2] = i, j, k
+                    if count < len(points):
+                        points[count, 0], points[count, 1], points[count, 2] = i, j, k
                     count += 1
-    return points[:count]
+    return count
 
 
 @kernel
-def _frame(u: Array, v: Array) -> Array:
+def _vectors_like(vector: Array, cell: Array, normals: Array, stretch: float) -> Array:
+    """Integer coordinates of the lattice vectors as long as this one, to within the stretch."""
+    length, origin, points = math.sqrt(dot(vector, vector)), np.zeros(3), np.empty((24, 3))
+    while True:
+        count = _fill_shell(cell, normals, origin, length / stretch, length * stretch, points)
+        if count <= len(points):
+            return points[:count]
+        points = np.empty((count, 3))
+
+
+@leaf
+def _fill_frame(u: Array, v: Array, frame: Array) -> None:
     """Rows u, v and their unit normal."""
-    frame = np.empty((3, 3))
     for i in range(3):
         p, q = (i + 1) % 3, (i + 2) % 3
         frame[0, i], frame[1, i], frame[2, i] = u[i], v[i], u[p] * v[q] - u[q] * v[p]
     length = math.sqrt(dot(frame[2], frame[2]))
     for i in range(3):
         frame[2, i] /= max(length, 1e-30)
-    return frame
 
 
 @kernel
@@ -80,36 +90,50 @@ def lattice_maps(a: Crystal, b: Crystal, strain: float) -> tuple[list[Array], li
     source, target = finer_cell(b.sure, b.cell), finer_cell(a.possible, a.cell)
     source_sites = len(b.species) // index_of(b.sure)
     target_sites = len(a.species) // index_of(a.possible)
-    stretch, origin = 1 + strain + 1e-9, np.zeros(3)
+    stretch = 1 + strain + 1e-9
     swelling = abs(det(source) / det(target)) * target_sites / source_sites
     if source_sites % target_sites or max(swelling, 1 / swelling) > stretch**3:
         return maps, strains
-    length_0, length_1 = math.sqrt(dot(source[0], source[0])), math.sqrt(dot(source[1], source[1]))
-    firsts = _points_in_shell(target, origin, length_0 / stretch, length_0 * stretch)
-    seconds = _points_in_shell(target, origin, length_1 / stretch, length_1 * stretch)
+    normals, room = reciprocal(target), np.empty((5, 3, 3))
+    firsts = _vectors_like(source[0], target, normals, stretch)
+    seconds = _vectors_like(source[1], target, normals, stretch)
     us, vs = times(firsts, target), times(seconds, target)
+    frame, chosen, cartesian, spare, place = room[0], room[1], room[2], room[3], room[4]
     # Two vectors fix the rotation, and so place the third to within a few strains of its height.
-    third = times(source[2:], inverse(_frame(source[0], source[1])))
-    slack = 3 * (stretch - 1) * abs(third[0, 2])
-    undo, chosen = inverse(source), np.empty((3, 3))
+    _fill_frame(source[0], source[1], frame)
+    third = times(source[2:], inverse(frame))
+    slack, product = 3 * (stretch - 1) * abs(third[0, 2]), dot(source[0], source[1])
+    skew = (stretch**2 - 1) * math.sqrt(dot(source[0], source[0]) * dot(source[1], source[1]))
+    undo, thirds = inverse(source), np.empty((8, 3))
+    before, after = transposed(a.possible), reciprocal(b.sure)
+    a_sure, b_possible = reciprocal(a.sure), transposed(b.possible)
     for i in range(len(us)):
         for j in range(len(vs)):
-            skew = abs(dot(us[i], vs[j]) - dot(source[0], source[1]))
-            if skew > (stretch * stretch - 1) * length_0 * length_1:
+            if abs(dot(us[i], vs[j]) - product) > skew:
                 continue
-            thirds = _points_in_shell(target, times(third, _frame(us[i], vs[j]))[0], 0.0, slack)
-            for k in range(len(thirds)):
+            _fill_frame(us[i], vs[j], frame)
+            multiply(third, frame, place)
+            count = _fill_shell(target, normals, place[0], 0.0, slack, thirds)
+            if count > len(thirds):
+                thirds = np.empty((count, 3))
+                _fill_shell(target, normals, place[0], 0.0, slack, thirds)
+            for k in range(count):
                 for axis in range(3):
                     chosen[0, axis], chosen[1, axis] = firsts[i, axis], seconds[j, axis]
                     chosen[2, axis] = thirds[k, axis]
                 if index_of(chosen) * target_sites != source_sites:
                     continue
-                cartesian = times(undo, times(chosen, target))
-                found = principal_strain(cartesian)
+                multiply(undo, chosen, cartesian)
+                multiply(cartesian, target, cartesian)
+                found = _principal_strain(cartesian, spare)
                 if found > stretch - 1 or det(cartesian) < 0:
                     continue
-                matrix = times(times(transposed(a.possible), inverse(chosen)), reciprocal(b.sure))
-                if is_whole(times(times(reciprocal(a.sure), matrix), transposed(b.possible))):
+                matrix = inverse(chosen)
+                multiply(before, matrix, spare)
+                multiply(spare, after, matrix)
+                multiply(a_sure, matrix, spare)
+                multiply(spare, b_possible, spare)
+                if is_whole(spare):
                     maps.append(matrix)
                     strains.append(found)
     return maps, strains

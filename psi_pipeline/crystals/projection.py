@@ -8,7 +8,7 @@ from psi_pipeline.crystals.lattice import dot, index_of, widest_planes
 from psi_pipeline.crystals.model import Crystal, Crystals, crystal_at, species_runs
 from psi_pipeline.crystals.reduction import primitive_sites
 from psi_pipeline.density.spans import endpoints, sorted_order, span_distance
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, borrowed, kernel
 
 DIRECTIONS = 7
 ORDERS = 8  # how many k a crystal's Ψ distance reads
@@ -101,6 +101,7 @@ def compare_psi(
 @kernel
 def fingerprints(crystals: Crystals) -> tuple[Array, Array, Array, Array]:
     """(offsets, starts, lengths, periods) of DIRECTIONS sequences for each crystal's sure cell."""
+    crystals = borrowed(crystals)
     count, room = len(crystals.lattices), len(crystals.species) * DIRECTIONS
     offsets, periods = np.zeros(count * DIRECTIONS + 1, np.int64), np.empty(count * DIRECTIONS)
     starts, lengths = np.empty(room), np.empty(room)

@@ -36,7 +36,7 @@ from psi_pipeline.crystals.pairing import (
     snap,
 )
 from psi_pipeline.density.spans import sorted_order
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Array, borrowed, kernel, leaf
 
 SURE_WITHIN = 0.05  # Å; at 0.001 Å a sixth of Carbon-24's true pairs reduce to different cells
 EXACT_WITHIN = 2e-4  # of the tolerance: such a supercell is stored as its smaller cell
@@ -240,6 +240,7 @@ def reduce_crystals(
     given: Structures, radii: Array, rows: Array, tolerance: float, strain: float, scale_free: bool
 ) -> Crystals:
     """Prepare the chosen rows, which must be free of PROBLEMS."""
+    given, radii = borrowed((given, radii))
     total = len(radii)
     lattices, offsets = np.empty((len(rows), 3, 3, 3)), np.zeros(len(rows) + 1, np.int64)
     fractional, species, sizes = np.empty((total, 3)), np.empty(total, np.int64), np.empty(total)

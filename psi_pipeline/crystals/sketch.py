@@ -20,7 +20,7 @@ from psi_pipeline.crystals.lattice import (
 from psi_pipeline.crystals.model import Crystal, Crystals, crystal_at, species_runs
 from psi_pipeline.crystals.projection import DIRECTIONS
 from psi_pipeline.density.spans import fill_spans, sort_in_place
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Array, borrowed, kernel, leaf
 
 FEATURES = DIRECTIONS + 2  # sites in the cell, then the logarithms of 8 spacings
 _PROBES, _QUANTILES = 4, 8
@@ -75,6 +75,7 @@ def _sketch(crystal: Crystal, copies: int, millers: Array, out: Array) -> None:
 
 @kernel
 def find_cells(crystals: Crystals) -> Cells:
+    crystals = borrowed(crystals)
     count = len(crystals.lattices)
     offsets, sketch_offsets = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)
     found = []

@@ -17,7 +17,7 @@ from psi_pipeline.events.model import (
     sort_events,
 )
 from psi_pipeline.events.ticks import Ticks
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Array, borrowed, kernel, leaf
 from psi_pipeline.settings import Settings
 
 
@@ -69,6 +69,7 @@ def _lay_out(
     offsets: Array, ticks: Ticks, is_log: Array, points: bool, neighbor: bool, scale_free: bool
 ) -> tuple[Sequences, Array, Array, Array, Array]:
     """The sequences, without hashes, and the arguments of `hash_ticks`."""
+    given_starts, given_lengths = borrowed((ticks.starts, ticks.lengths))
     count = len(offsets) - 1
     whole, real = np.zeros((count, 5), np.int64), np.empty((count, 2))
     firsts, lasts = np.empty_like(ticks.starts), np.empty_like(ticks.starts)
@@ -76,7 +77,7 @@ def _lay_out(
     periods, units = np.empty(count, np.int64), np.empty((count, 2), np.int64)
     for record in range(count):
         low, high = offsets[record], offsets[record + 1]
-        starts, lengths = ticks.starts[low:high], ticks.lengths[low:high]
+        starts, lengths = given_starts[low:high], given_lengths[low:high]
         period, scale, slack = ticks.periods[record], ticks.scales[record], ticks.slacks[record]
         lead = 0
         if is_log[record]:  # the smallest multiple of the period that exceeds the starts' span

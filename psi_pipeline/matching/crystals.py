@@ -7,7 +7,7 @@ from psi_pipeline.crystals.model import Crystals, crystal_at
 from psi_pipeline.crystals.projection import compare_psi
 from psi_pipeline.crystals.sketch import Cells, feature_reach, sketches_agree
 from psi_pipeline.density.spans import sort_in_place
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, borrowed, kernel
 from psi_pipeline.matching.tree import Tree, build_tree, find_overlaps, switch_on
 from psi_pipeline.matching.verdicts import NEW, SETTLED, Verdicts, no_verdicts
 from psi_pipeline.settings import Settings
@@ -61,6 +61,7 @@ def _group(
     mirrors: bool,
     psi_only: bool,
 ) -> Verdicts:
+    crystals, cells, tree, owners = borrowed((crystals, cells, tree, owners))
     tolerance, strain = limits
     verdicts, total = no_verdicts(len(roles)), len(owners)
     targets, lookalikes, measures, counts = verdicts

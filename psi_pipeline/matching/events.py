@@ -6,7 +6,7 @@ from psi_pipeline.density.spans import sort_in_place
 from psi_pipeline.events.confirm import confirm, psi_distance
 from psi_pipeline.events.model import HASH_0, HASH_1, SLACK, Sequences, motif_at
 from psi_pipeline.events.sketch import find_features
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, borrowed, kernel
 from psi_pipeline.matching.tree import Tree, build_tree, find_overlaps, switch_on
 from psi_pipeline.matching.verdicts import NEW, SETTLED, Verdicts, no_verdicts
 from psi_pipeline.settings import Settings
@@ -23,6 +23,7 @@ def _group(
     mirrors: bool,
     psi_only: bool,
 ) -> Verdicts:
+    sequences, tree = borrowed((sequences, tree))
     verdicts, whole, real = no_verdicts(len(roles)), sequences.whole, sequences.real
     targets, lookalikes, measures, counts = verdicts
     stack, found = np.empty((130, 2), np.int64), np.empty(len(roles), np.int64)

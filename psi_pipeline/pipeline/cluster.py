@@ -1,5 +1,6 @@
 """The one module that knows Dask: a local cluster that starts and stops itself, or the user's."""
 
+import gc
 import logging
 import tempfile
 import uuid
@@ -8,9 +9,11 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
+import pyarrow as pa
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, as_completed
 
+from psi_pipeline.arrays import hash_text
 from psi_pipeline.errors import PsiError, brief
 from psi_pipeline.pipeline.tasks import Divide, Function, Job, Result, perform
 
@@ -24,6 +27,15 @@ _LOCAL_CONFIG: dict[str, Any] = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     "logging.distributed": "critical",
 }
+
+
+def _warm_up() -> None:
+    """Load the libraries while the first file is being read, not after."""
+    gc.set_threshold(50_000)
+    import psi_pipeline.pipeline.run  # noqa: F401
+
+    hash_text(pa.array(["numba and pandas load on first use"]))
+    gc.freeze()
 
 
 class _Call:
@@ -115,4 +127,5 @@ def dask_executor(workers: int | None, scheduler: str | None) -> Iterator[DaskEx
                 silence_logs=logging.CRITICAL,
             )
             client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+            client.run(_warm_up)
         yield DaskExecutor(client)

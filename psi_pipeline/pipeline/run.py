@@ -311,7 +311,6 @@ class Run:
         gone = {part.number for part in self._before.parts} - {part.number for part in parts}
         tables = [table for table in tables_of(request.command) if table not in ("rejects", "runs")]
         run_file = manifests.write_parquet(self.folder, f"{WORK}/run.parquet", self._run_row())
-        self.folder.flush([run_file])
         after = Manifest(
             request.command,
             runs=self.job.run,
@@ -325,7 +324,7 @@ class Run:
             staged=[*self._staged, (run_file, part_name("runs", self.job.run))],
         )
         self._verify_lock()
-        manifests.publish(self.folder, after)
+        manifests.publish(self.folder, self._before, after)
         return summary
 
     def stage(self, name: str) -> None:

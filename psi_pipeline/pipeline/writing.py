@@ -134,12 +134,7 @@ def write_part(job: Job, task: WriteTask) -> Result:
         if len(table) or job.folder.exists(part_name(name, part.number)):
             file = write_parquet(job.folder, job.work(f"{name}.parquet"), table)
             staged.append((file, part_name(name, part.number)))
-    written = asdict(part)
-    job.folder.flush(
-        [written[name] for name in ("records", "roster", "verdicts", "kept") if written[name]]
-    )
-    job.folder.flush([file for file, _ in staged])
-    return {"part": written, "staged": staged}
+    return {"part": asdict(part), "staged": staged}
 
 
 def write_rejects(job: Job, task: RejectsTask) -> Result:
@@ -154,7 +149,6 @@ def write_rejects(job: Job, task: RejectsTask) -> Result:
     public = rejects.drop_columns("origin").cast(SCHEMAS["rejects"])
     staged = write_parquet(job.folder, job.work("rejects.parquet"), public)
     state = write_table(job.folder, job.state("rejects"), rejects)
-    job.folder.flush([staged, state])
     return {
         "state": state,
         "staged": [(staged, part_name("rejects", 0))],

@@ -14,7 +14,7 @@ from psi_pipeline.crystals.cells import cell_of, coinciding
 from psi_pipeline.crystals.model import Structures
 from psi_pipeline.crystals.reduction import problem_of
 from psi_pipeline.crystals.species import SYMBOLS
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Array, borrowed, kernel, leaf
 
 # What a word is: 0-5 are the cell's parameters.
 _X, _Y, _Z, _TYPE, _OCCUPANCY, _OPERATOR, _SYMBOL, _ONE, _FORMULA, _UNITS = range(6, 16)
@@ -255,6 +255,7 @@ def _read(
 
 @kernel
 def _read_all(bounds: Array, data: Array, words: Array, elements: Array) -> Structures:
+    data, words, elements = borrowed((data, words, elements))
     count, room = len(bounds) - 1, (bounds[-1] - bounds[0]) // 8 + 1  # a site takes 8 bytes or more
     cells, offsets = np.zeros((count, 3, 3)), np.zeros(count + 1, np.int64)
     sites, species = np.empty((room, 3)), np.empty(room, np.int64)

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -97,6 +98,14 @@ class Folder:
             with suppress(OSError):
                 os.remove(partial)
             raise
+        if name.startswith(STATE) or name.endswith(".parquet"):
+            # Publishing must wait for the disk; a head start lets that overlap other work.
+            threading.Thread(target=self._flush_early, args=(name,), daemon=True).start()
+
+    def _flush_early(self, name: str) -> None:
+        with suppress(OSError):
+            if os.path.getsize(self.path(name)) > 2**20:
+                self.flush([name])
 
     def write(self, name: str, data: bytes) -> None:
         with self.writing(name) as file:

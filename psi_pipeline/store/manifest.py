@@ -131,8 +131,8 @@ def open_for_writing(folder: Folder, command: str) -> Manifest:
     return manifest
 
 
-def publish(folder: Folder, manifest: Manifest) -> None:
-    """The files that the manifest names have been flushed."""
-    folder.flush([STATE, WORK])
+def publish(folder: Folder, before: Manifest, manifest: Manifest) -> None:
+    new_state = _state_files(manifest) - _state_files(before)
+    folder.flush([*new_state, *(staged for staged, _ in manifest.staged), STATE, WORK])
     _save(folder, manifest)
     _finish(folder, manifest)
