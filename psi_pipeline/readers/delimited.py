@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from psi_pipeline import limits
-from psi_pipeline.arrays import numbers, text_bytes
+from psi_pipeline.arrays import numbers, single, text_bytes
 from psi_pipeline.errors import BadInput, brief
 from psi_pipeline.kernels import Array, kernel
 from psi_pipeline.readers.layout import Layout, find_header
@@ -98,7 +98,7 @@ def _parse(data: memoryview, ends: Array, width: int, separator: str) -> tuple[l
         )  # fmt: skip
 
     try:
-        return [column.combine_chunks() for column in parse(data, None).columns], None
+        return [single(column) for column in parse(data, None).columns], None
     except pa.ArrowInvalid:
         # Arrow hands uneven rows over as UTF-8, so mask other bytes just to find them.
         raw = np.frombuffer(data, np.uint8)
@@ -113,7 +113,7 @@ def _parse(data: memoryview, ends: Array, width: int, separator: str) -> tuple[l
         pieces += [data[done:start], separator.join(quoted).encode("latin-1") + b"\n"]
         done = ends[row]
     table = parse(b"".join([*pieces, data[done:]]), None)
-    return [column.combine_chunks() for column in table.columns], pa.array(flaws, pa.string())
+    return [single(column) for column in table.columns], pa.array(flaws, pa.string())
 
 
 def _refuse_swallowed_rows(columns: list[pa.Array], lines: Array, separator: str) -> None:

@@ -89,7 +89,7 @@ def gather_records(
     rows, lines = interpret(table, layout, dialect, settings), numbers(table["line"])
     encoded = single(table["id"]).dictionary_encode()
     ids, codes = encoded.dictionary, numbers(encoded.indices)
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    order, sizes = numbers(pc.sort_indices(encoded.indices)).astype(np.int64), np.bincount(codes)
     offsets = offsets_of(sizes)
     _flag_records(rows, codes, sizes, order[offsets[:-1]])
 

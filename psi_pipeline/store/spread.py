@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from psi_pipeline.arrays import numbers, offsets_of
+from psi_pipeline.arrays import numbers, offsets_of, single
 from psi_pipeline.kernels import Array
 from psi_pipeline.store.folder import Folder
 
@@ -65,10 +66,10 @@ def write_spread(
         np.argsort(lanes, kind="stable"),
         offsets_of(np.bincount(lanes, minlength=2**bits)),
     )
-    table = table.take(rows[order]).append_column("hash", pa.array(hashes[order]))
-    batch = pa.record_batch(
-        [column.combine_chunks() for column in table.columns], schema=table.schema
+    table = pc.take(table, rows[order], boundscheck=False).append_column(
+        "hash", pa.array(hashes[order])
     )
+    batch = pa.record_batch([single(column) for column in table.columns], schema=table.schema)
     with folder.writing(name) as file, pa.ipc.new_file(file, table.schema) as writer:
         for low, high in zip(bounds, bounds[1:]):
             writer.write_batch(batch.slice(low, high - low))
