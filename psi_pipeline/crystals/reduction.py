@@ -132,7 +132,7 @@ def _translations(
             shift[axis] = fractional[target, axis] - fractional[anchor, axis]
         known = snap(shift, zero, possible, cell, 2 * high if index_of(possible) > 1 else 0.0)
         radius = low if known else 2 * high  # the anchor itself may be off by `high`
-        failed, _ = find_nearest(grid, fractional, species, shift, radius, suspect, partner)
+        failed, crowded = find_nearest(grid, fractional, species, shift, radius, suspect, partner)
         if failed >= 0:
             suspect = failed
             continue
@@ -146,6 +146,13 @@ def _translations(
             continue
         for axis in range(3):
             shift[axis] /= units
+        for radius in (low, high):  # among split sites, the first pairing may not be the best
+            if crowded and error > radius:
+                failed, _ = find_nearest(grid, fractional, species, shift, radius, suspect, partner)
+                if failed < 0 and make_one_to_one(
+                    grid, fractional, species, shift, radius, partner
+                ):
+                    error = radius
         near_misses += error > high
         if error <= high or near_misses > _NEAR_MISSES:
             possible = _with_translation(possible, shift, units, cell)
