@@ -11,24 +11,24 @@ import psutil
 from psi_pipeline.config import resolve
 from psi_pipeline.errors import UsageError
 from psi_pipeline.pipeline.prefect_flow import flow, flow_result, prefect_api
+from psi_pipeline.pipeline.request import Request
 from psi_pipeline.readers.urls import without_secrets
 
 
-def run_config(config: str, command: str = "run", **overrides: Any) -> Any:
+def run_config(config: str, command: str | None = None, **overrides: Any) -> Any:
     """The body of a deployable flow. The file is read at each run, so edits take effect."""
-    return flow_result(lambda: resolve(config, overrides).request(command))
+
+    def request() -> Request:
+        chosen = resolve(config, {k: v for k, v in overrides.items() if v is not None})
+        return chosen.request(command or ("check" if chosen.against else "run"))
+
+    return flow_result(request)
 
 
-@flow(name="psi-nightly", persist_result=False)
-def nightly(config: str) -> Any:
-    """Add what is new in the config's inputs to its output folder."""
+@flow(name="psi-schedule", persist_result=False)
+def scheduled(config: str) -> Any:
+    """Run a config; if it names a database with `against`, as a check."""
     return run_config(config)
-
-
-@flow(name="psi-screening", persist_result=False)
-def screening(config: str) -> Any:
-    """Check the config's inputs against its database."""
-    return run_config(config, "check")
 
 
 def _end_children(spare: list[psutil.Process]) -> None:
@@ -69,7 +69,7 @@ def serve_schedule(path: str, say: Callable[[str], None]) -> None:
         address = without_secrets(url).removesuffix("/api")
         say(f"Serving {name} on `{config.cron}` ({zone}). Prefect is at {address}")
         try:
-            (screening if config.against else nightly).serve(
+            scheduled.serve(
                 name,
                 schedule=schedule,
                 parameters={"config": os.path.abspath(path)},

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 from psi_pipeline.config import validate
@@ -107,3 +108,10 @@ def judge(first, second, **settings):
         crystals, cells, np.array([0, 2]), np.full(2, NEW), Settings(**settings)
     )
     return verdicts.measures[1] if verdicts.targets[1] == 0 else None
+
+
+def is_running(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
