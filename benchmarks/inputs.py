@@ -130,3 +130,13 @@ def events(path, count):
                 )
                 records += owners[-1] + 1
             written += 2 * half
+
+
+@made_once
+def long_records(path, count):
+    """One record of so many events, and a shifted copy."""
+    rng, period = np.random.default_rng(0), 100 * count
+    starts, lengths = np.sort(rng.integers(0, period, count)), rng.integers(0, 300, count)
+    starts, lengths = np.concatenate([starts, starts + 12345]), np.tile(lengths, 2)
+    columns = {"id": np.repeat([1, 2], count), "start": starts, "duration": lengths}
+    pyarrow.csv.write_csv(pa.table(columns | {"period": np.full(2 * count, period)}), path)

@@ -168,3 +168,14 @@ def moved_events(rng, events, period, repeats=1, noise=0, mirror=False):
         a, b = (min(a, b), max(a, b)) if length else (a, a)
         moved.append((shift - b, shift - a) if mirror else (a + shift, b + shift))
     return [moved[i] for i in rng.permutation(len(moved))]
+
+
+def fcc_permutations(cell):
+    """How each symmetry of a 32-site fcc cell permutes its sites."""
+    grid = np.rint(cell.get_scaled_positions() * 4).astype(int)
+    site_at = {tuple(point): i for i, point in enumerate(grid)}
+    turns = itertools.product(
+        itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)
+    )
+    images = [(grid[:, order] * signs + step) % 4 for order, signs in turns for step in grid]
+    return np.array([[site_at[tuple(point)] for point in image] for image in images])

@@ -108,7 +108,8 @@ def match_share(job: Job, task: MatchTask) -> Result:
         found.append(earlier.filter(~np.isin(numbers(earlier["block"]), task.blocks)))
     for wave in _waves(job, task, waiting, chosen):
         table = pa.concat_tables([kept, wave])
-        elsewhere = np.isin(numbers(table["ref"]), known) & (np.arange(len(table)) >= len(kept))
+        elsewhere = np.isin(numbers(table["ref"]), known) & numbers(table["shared"])
+        elsewhere[: len(kept)] = False
         roles = np.where(elsewhere | (job.command == "check"), VISITOR, NEW)
         roles[: len(kept)] = SETTLED
         order = _in_order(table, numbers(table["rank"]))

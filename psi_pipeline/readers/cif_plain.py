@@ -87,10 +87,14 @@ def _meaning(words: Array, data: Array, low: int, high: int) -> int:
 
 @leaf
 def _number(data: Array, i: int, high: int) -> float:
-    """A decimal without exponent or uncertainty, or NaN."""
+    """A decimal, perhaps with an exponent such as e-17; else NaN."""
     sign = -1.0 if data[i] == 45 else 1.0
     i += data[i] == 45 or data[i] == 43
     whole, digits, power, point = 0, 0, 1.0, False
+    if high - i > 4 and data[high - 4] | 32 == 101 and data[high - 3] == 45:
+        tens, ones = np.int64(data[high - 2]) - 48, np.int64(data[high - 1]) - 48
+        if 0 <= tens <= 9 and 0 <= ones <= 9:
+            power, high = 10.0 ** float(10 * tens + ones), high - 4
     for at in range(i, high):
         if data[at] == 46 and not point:
             point = True

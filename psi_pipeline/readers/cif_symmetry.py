@@ -117,6 +117,8 @@ def _settings_of(symbol: str) -> tuple[list[Any], str]:
         if len(parts) > 1:
             short = [part.rpartition("/")[2] for part in parts]
             spellings += [" ".join([lattice, parts[0], *short[1:]]), " ".join([lattice, *short])]
+    if len(rest := text[1:].split()) == 1:  # a short monoclinic symbol, for another unique axis
+        spellings += [f"{text[0]} 1 1 {rest[0]}", f"{text[0]} {rest[0]} 1 1"]
     for spelling in spellings:
         if spelling[0].isalpha() and (group := gemmi.find_spacegroup_by_name(spelling)):
             break

@@ -60,30 +60,41 @@ def _largest_groups(pairs: pa.Table) -> tuple[list[Entry], int]:
     return entries, len(sizes)
 
 
-def _lookalikes(folder: Folder, manifest: Manifest) -> tuple[list[Entry], int]:
-    """Kept records that passed the Ψ filter with another kept one, and their number."""
-    found, total = list[Entry](), 0
+def _equal_hashes(records: pa.Table) -> tuple[list[Entry], int]:
+    kept = records.select(["key", "psi_hash"]).filter(records["keep"]).drop_null()
+    classes = numbers(single(kept["psi_hash"]).dictionary_encode().indices)
+    firsts = np.unique(classes, return_index=True)[1][classes]
+    rows = np.flatnonzero(firsts != np.arange(len(kept)))
+    shown = rows[: _LOOKALIKES[0]]
+    pairs = pa.table({"key": kept["key"].take(shown), "kept_key": kept["key"].take(firsts[shown])})
+    return pairs.to_pylist(), len(rows)
+
+
+def _lookalikes(folder: Folder, manifest: Manifest, records: pa.Table) -> tuple[list[Entry], int]:
+    """Kept records that share a hash, or passed the Ψ filter, with another; and their number."""
+    found, total = _equal_hashes(records)
     for part in manifest.parts:
         verdicts = read_table(folder, part.verdicts) if part.verdicts else None
         if verdicts is not None:
             verdicts = verdicts.filter(pc.equal(verdicts["kept_ref"], LOOKALIKE))
             total += len(verdicts)
             if len(verdicts := verdicts[: _LOOKALIKES_TRIED - len(found)]):
-                records = read_records(folder, part)
-                keys = records["key"].take(pc.index_in(verdicts["ref"], single(records["ref"])))
+                stored = read_records(folder, part)
+                keys = stored["key"].take(pc.index_in(verdicts["ref"], single(stored["ref"])))
                 found += pa.table({"key": keys, "kept_key": verdicts["kept_key"]}).to_pylist()
-    return found, total
+    unique = list({entry["key"]: entry for entry in found}.values())
+    return unique, total - len(found) + len(unique)
 
 
 def _content(folder: Folder, manifest: Manifest) -> Entry:
     settings = Settings.from_config(manifest.settings)
-    records = read_public(folder, "records", ["key", "kind", "source"])
+    records = read_public(folder, "records", ["key", "kind", "source", "psi_hash", "keep"])
     pairs = overview.with_context(read_public(folder, "duplicates"), records, settings)
     groups, group_count = _largest_groups(pairs)
     closeness = numbers(pairs["closeness"])
     rows = np.argsort(-closeness, kind="stable")[: _CLOSE_CALLS[0]]
     calls = pairs.take(rows[closeness[rows] > 1e-6]).to_pylist()
-    lookalikes, lookalike_count = _lookalikes(folder, manifest)
+    lookalikes, lookalike_count = _lookalikes(folder, manifest, records)
 
     entries = (*groups, *calls, *lookalikes)
     home = Folder(manifest.against) if manifest.against else folder

@@ -86,37 +86,43 @@ def _draw_intervals(
         for a, b in [(starts[i], ends[i])]
     ]
     alpha = float(
-        np.clip(1.2 * period / (np.sum(ends - starts) + 2 * growth * len(starts)), 0.02, 0.3)
+        np.clip(0.8 * period / (np.sum(ends - starts) + 2 * growth * len(starts)), 0.02, 0.3)
     )
+    lanes = min(len(starts), 12) if np.any(ends[:-1] > starts[1:]) else 1  # bars under the axis
     for i, a, b in shapes:
         corners = [(a, 0), (b, 0), (b + growth, growth), (a - growth, growth)]
-        axes.add_patch(
-            Polygon(
-                corners,
-                facecolor=(_COLORS(i % 10), alpha),
-                edgecolor=_COLORS(i % 10),
-                linewidth=0.6,
-            )
-        )
+        axes.add_patch(Polygon(corners, facecolor=("#1c2430", alpha), edgecolor=_COLORS(i % 10)))
+        height = -0.025 * growth * (1 + i % lanes)
         axes.plot(
-            [a, b], [0, 0], color=_COLORS(i % 10), linewidth=4, marker="|", solid_capstyle="butt"
+            [a, b],
+            [height] * 2,
+            color=_COLORS(i % 10),
+            linewidth=3,
+            marker="|",
+            solid_capstyle="butt",
         )
     axes.set(title=title, xlabel=f"position in the period ({unit})", ylabel=f"growth t ({unit})")
-    axes.set(xlim=(0, width), ylim=(-0.03 * growth, growth))
+    axes.set(xlim=(0, width), ylim=(-0.025 * growth * (lanes + 1), growth))
+    axes.set_yticks([tick for tick in axes.get_yticks() if 0 <= tick <= growth])
     axes.spines[["top", "right"]].set_visible(False)
 
 
 def _draw_trapezoids(axes: Any, line: Line, k: int, unit: str) -> None:
     sequence = PeriodicSequence(zip(line.first.tolist(), line.last.tolist()), line.period)
     shapes = [shape for shape in sequence.trapezoids(k) if len(shape) > 1]
+    grid = np.unique([0, *(t for shape in shapes[:_MOST_SHAPES] for t, _ in shape)])
+    below = np.zeros(len(grid))
     for i, shape in enumerate(shapes[:_MOST_SHAPES]):
         label = rf"$\eta_{{{i + 1}}}$" if len(shapes) <= 8 else r"each $\eta$" if i == 0 else None
-        axes.fill_between(
-            *zip(*shape), facecolor=(_COLORS(i % 10), 0.2), edgecolor=_COLORS(i % 10), label=label
-        )
+        above = below + np.interp(grid, *zip(*shape))
+        axes.fill_between(grid, below, above, facecolor=(_COLORS(i % 10), 0.35), label=label)
+        if len(shapes) <= 8:
+            axes.plot(*zip(*shape), color=_COLORS(i % 10), linestyle="--")
+        below = above
     t, psi = zip(*sequence.corners(k))
     axes.plot(t, psi, color="black", linewidth=2, label=rf"$\psi_{{{k}}}$")
     shown = f" ({_MOST_SHAPES} shown)" if len(shapes) > _MOST_SHAPES else ""
+    shown += ", stacked; dashed: each alone" if len(shapes) <= 8 else ", stacked"
     _finish(
         axes,
         rf"$\psi_{{{k}}}$ as a sum of {len(shapes):,} trapezoids{shown}",

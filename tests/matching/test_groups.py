@@ -1,14 +1,12 @@
 """Groups against one pass over all pairs, on chains that cross blocks and partitions."""
 
-import itertools
-
 import numpy as np
 import pytest
 from ase.build import bulk
 
 from psi_pipeline import deduplicate
 from tests.helpers import run, write_events, write_structures
-from tests.planting import rewritten
+from tests.planting import fcc_permutations, rewritten
 
 
 def in_one_pass(values, match):
@@ -22,10 +20,10 @@ def in_one_pass(values, match):
 
 
 @pytest.mark.parametrize("partition_size", [7, 20_000])
-@pytest.mark.parametrize("order", ["random", "rising"])
-def test_crystal_chains(tmp_path, partition_size, order):
-    rng = np.random.default_rng(0)
-    edges = 3 * 1.0031 ** (rng.permutation(150) if order == "random" else np.arange(150))
+@pytest.mark.parametrize("seed", range(10))
+def test_crystal_chains(tmp_path, partition_size, seed):
+    rng = np.random.default_rng(seed)
+    edges = 3 * 1.0031 ** (rng.permutation(150) if seed else np.arange(150))
     structures = {str(i): rewritten(rng, bulk("Cu", "fcc", a)) for i, a in enumerate(edges)}
     out = run(
         tmp_path / "out",
@@ -36,7 +34,7 @@ def test_crystal_chains(tmp_path, partition_size, order):
 
 
 @pytest.mark.parametrize("partition_size", [2, 20_000])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(10))
 def test_event_chains(tmp_path, partition_size, seed):
     lengths = np.random.default_rng(seed).integers(0, 400, 700).tolist()
     lengths = sorted(lengths) if seed == 0 else lengths
@@ -58,14 +56,7 @@ def test_copies_cost_one_comparison_each(tmp_path):
 
 def test_alloy_orderings_are_the_classes_of_a_canonical_form():
     rng, cell = np.random.default_rng(0), bulk("Cu", "fcc", 3.8, cubic=True).repeat(2)
-    grid = np.rint(cell.get_scaled_positions() * 4).astype(int)
-    images = [
-        grid[:, order] * signs
-        for order in itertools.permutations(range(3))
-        for signs in itertools.product((1, -1), repeat=3)
-    ]
-    images = np.array([(image + step) % 4 @ [16, 4, 1] for image in images for step in grid])
-    structures, forms = [], []
+    images, structures, forms = fcc_permutations(cell), [], []
     for _ in range(300):
         gold, atoms = rng.permutation(32)[:4], cell.copy()
         atoms.symbols[gold] = "Au"

@@ -21,15 +21,14 @@ def test_carbon_as_pymatgen_judges_it(tmp_path):
     )
     assert len(out.records) == 2030 and abs(len(out.kept) - 1046) <= 5
     cells = {
-        name: Structure.from_str(text, "cif").get_primitive_structure(0.05).get_reduced_structure()
+        name: Structure.from_str(text, "cif")
         for name, text in zip(table["material_id"], table["cif"])
     }
 
     def fits(a, b, *limits):
-        matcher = StructureMatcher(
-            *limits, primitive_cell=False, scale=False, attempt_supercell=True
+        return StructureMatcher(*limits, scale=False, attempt_supercell=True).fit(
+            cells[a], cells[b]
         )
-        return matcher.fit(cells[a], cells[b], skip_structure_reduction=True)
 
     assert [pair for pair in out.pairs.items() if not fits(*pair, 0.03, 0.08, 2)] == []
     # A fit moves sites by 0.02 Å at most, so it needs like volumes and like neighbour distances.

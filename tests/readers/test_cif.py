@@ -34,7 +34,7 @@ def test_awkward_files(tmp_path, row):
 
 
 def cif(
-    sites="C1 .11 .17 .08",
+    sites="C1 .111 .173 .037",
     symmetry="_symmetry_space_group_name_H-M 'P 1'",
     cell="5 6 7 90 90 90",
     more="",
@@ -68,7 +68,7 @@ def test_every_setting_of_every_space_group_by_symbol_and_by_hall_symbol():
         cell = {"tetragonal": "31 31 43", "cubic": "37 37 37"}.get(system, "31 37 43") + " 90 90 90"
         if system in ("trigonal", "hexagonal"):
             cell = "37 37 37 70 70 70" if rhombohedral else "31 31 43 90 90 120"
-        truth = np.array([op.apply_to_xyz([0.11, 0.17, 0.08]) for op in group.operations()]) % 1
+        truth = np.array([op.apply_to_xyz([0.111, 0.173, 0.037]) for op in group.operations()]) % 1
         for symmetry in (symbol(group.xhm()), f'_space_group_name_Hall "{group.hall}"'):
             sites = read_block(cif(symmetry=symmetry, cell=cell), SpeciesBook())[0].fractional
             assert sorted((sites % 1).round(6).tolist()) == sorted(truth.round(6).tolist()), (

@@ -52,7 +52,7 @@ function drawHistogram({ limit, unit, counts }) {
     const attributes = { x: 55 + i * width, y: 160 - height, width: width - 1, height, fill: KEPT };
     return svg("rect", attributes, svg("title", {}, `${count(n)} duplicates`));
   });
-  const marks = [[limit / 2, "half: always found", "4 3"], [limit, "limit", "none"]].map(([v, text, dash]) => [
+  const marks = [[limit / 2, "half the limit", "4 3"], [limit, "limit", "none"]].map(([v, text, dash]) => [
     segment(x(v), 18, x(v), 160, "#b3261e", { "stroke-dasharray": dash }),
     label(x(v), 13, text),
   ]);

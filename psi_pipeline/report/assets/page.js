@@ -29,18 +29,21 @@ function detail(pair) {
   const cut = pair.cells ? pair.cells.some((cell) => cell.cut) : pair.timelines.some((line, i) => line.starts.length < pair.records[i].size);
   return html("div", {},
     html("p", {}, pair.reason ? `Kept apart: ${pair.reason}.` : measures(pair)),
-    html("div", { class: "row" }, pictures, html("figure", {}, drawCurves(pair.curves, pair.unit),
-      html("figcaption", {}, html("b", {}, "Density functions"), `${across}. Broad: ${roles[0].toLowerCase()}. Dashed: ${roles[1].toLowerCase()}.`))),
+    html("div", { class: "row" }, pictures, html("figure", { class: "curves" }, drawCurves(pair.curves, pair.unit),
+      html("figcaption", {}, html("b", {}, "Density functions"), `${across}: the fraction covered exactly k times as each interval grows by t. Broad: ${roles[0].toLowerCase()}. Dashed: ${roles[1].toLowerCase()}.`))),
     pair.cells && note(pair.aligned ? "The duplicate is drawn in the kept record's cell, as the match places it." : "Each is drawn in its own reduced cell.", " Drag to turn."),
     cut && note("These records are large, and only part of each is drawn."),
-    pair.count > 1 && note(`Drawn is the duplicate that fits least well. The group's duplicates${pair.members.length < pair.count ? ` (first ${pair.members.length})` : ""}: ${pair.members.join(", ")}`));
+    pair.count > 1 && [note(`Drawn is the duplicate that fits least well. ${pair.members.length < pair.count ? `The first ${pair.members.length}` : "All"} of the group's duplicates:`),
+      html("p", { class: "note members" }, pair.members.join(", "))]);
 }
 
 function entry(pair) {
   const [kept, other] = pair.records, formula = kept.formula ? ` (${kept.formula})` : "";
   const text = pair.count > 1 ? ` has ${plural(pair.count, "duplicate")}` : pair.reason ? ` and ${other.id}` : ` has the duplicate ${other.id}`;
+  const query = search.value.trim().toLowerCase();
+  const member = query && pair.count > 1 && pair.members.find((name) => name.toLowerCase().includes(query));
   const aside = pair.reason ? "" : pair.closeness > 1e-6 ? `${pair.count > 1 ? "up to " : ""}${Math.ceil(100 * pair.closeness)}% of the limit` : "exact";
-  const node = html("details", {}, html("summary", {}, html("b", {}, kept.id), formula, text, html("span", { class: "note" }, aside)));
+  const node = html("details", {}, html("summary", {}, html("b", {}, kept.id), formula, text, member && `, among them ${member}`, html("span", { class: "note" }, aside)));
   node.addEventListener("toggle", () => node.append(detail(pair)), { once: true });
   return node;
 }
@@ -105,7 +108,7 @@ fill(document.getElementById("report"), {}, [
   html("nav", {}, Object.entries(sections).map(([id, title]) => html("a", { href: `#${id}` }, title))),
   html("section", { id: "distances" }, html("h2", {}, "Distances against the limits"),
     note(!kinds ? "There are no duplicates." : data.histograms.some((histogram) => histogram.limit)
-      && "Every duplicate counts here. Bars that crowd the limit mean that another limit would give other groups."),
+      && "Every duplicate counts here. A pair within half of the limits is always found. Bars that crowd the limit mean that another limit would give other groups."),
     html("div", { class: "row" }, data.histograms.map((histogram) => histogram.limit
       ? html("figure", {}, html("figcaption", {}, html("b", {}, histogram.title)), drawHistogram(histogram))
       : html("p", {}, `${histogram.title}: the limit is 0, so all ${count(histogram.counts[0])} duplicates are exact.`)))),
@@ -116,7 +119,7 @@ fill(document.getElementById("report"), {}, [
     ["The duplicates nearest to a limit: check these first. ", leftOut(data.calls, "inexact duplicates", "duplicates")], "No duplicate needed any of the tolerance."),
   pairList("lookalikes", "Equal Ψ, kept apart", data.lookalikes,
     ["Their fingerprints agree within the limits, but confirmation did not, so both stay. ",
-      data.lookalikes.rows.length < data.lookalikes.total && `Listed: ${count(data.lookalikes.rows.length)} of at most ${count(data.lookalikes.total)}.`],
+      data.lookalikes.rows.length < data.lookalikes.total && `Of ${count(data.lookalikes.total)} pairs that passed a quick Ψ test, up to 500 were examined and up to 100 whose full Ψ agrees are listed.`],
     data.lookalikes.total > 500 ? "None among the first 500 candidates." : "None were found."),
   html("section", { id: "sources" }, html("h2", {}, "Duplicates between sources"),
     note(data.sources[0].total ? "Shaded rows cross from one source to another, as a leak from a training set into a test set would."
