@@ -23,9 +23,9 @@ from psi_pipeline.density.spans import fill_spans, sort_in_place
 from psi_pipeline.kernels import Array, borrowed, kernel, leaf
 
 FEATURES = DIRECTIONS + 2  # sites in the cell, then the logarithms of 8 spacings
-_PROBES, _QUANTILES = 4, 8
-_BYTES = _PROBES * _QUANTILES  # for one direction
-SKETCH_BYTES = DIRECTIONS * _BYTES
+# A sketch is (directions, probes, quantiles). Each cell stores a small one. The fine one is made
+# when that lets many pairs through, as it does among orderings of one alloy.
+SKETCH, FINE_SKETCH = (DIRECTIONS, 4, 8), (13, 16, 16)
 _MOST_SKETCHES = 32  # a record with more cells goes unsketched, and passes the filter
 
 
@@ -36,41 +36,48 @@ class Cells(NamedTuple):
     duals: Array  # (cells, 3, 3)
     features: Array  # (cells, FEATURES)
     sketch_offsets: Array  # by crystal, into `sketches`: a row for each of its cells, or none
-    sketches: Array  # (rows, SKETCH_BYTES)
+    sketches: Array  # (rows, *SKETCH)
 
 
 @kernel
-def _sketch(crystal: Crystal, copies: int, millers: Array, out: Array) -> None:
-    """Quantiles of a few D_k along each direction, in 255ths of the period.
+def describe_cell(crystal: Crystal, dual: Array, features: Array, sketch: Array) -> None:
+    """Fill in a cell's features, and its sketch unless that has no directions.
 
-    The probes take each element's own sites, and then all sites, as points. The choice depends
-    only on the cell's contents, so matching cells are probed alike.
+    The sketch holds quantiles of a few D_k along each direction, in 255ths of the period. Its
+    probes take each element's own sites, and then all sites, as points. The choice depends only
+    on the cell's contents, so matching cells are probed alike.
     """
-    n, runs = len(crystal.species), species_runs(crystal.species)
-    channels, count = np.empty((_PROBES, 2), np.int64), 0
+    n, copies, (directions, probes, quantiles) = len(crystal.species), index_of(dual), sketch.shape
+    millers, spacings = widest_planes(dual, crystal.cell, len(features) - 1)
+    features[0] = n // copies
+    for i in range(len(spacings)):
+        features[1 + i] = math.log(spacings[i])
+    if directions == 0:
+        return
+    runs, channels, count = species_runs(crystal.species), np.empty((probes, 2), np.int64), 0
     for run in range(len(runs) - 1):
-        if count < _PROBES - 1 and len(runs) > 2 and runs[run + 1] - runs[run] > copies:
+        if count < probes - 1 and len(runs) > 2 and runs[run + 1] - runs[run] > copies:
             channels[count, 0], channels[count, 1] = runs[run], runs[run + 1]
             count += 1
     channels[count, 0], channels[count, 1] = 0, n
     count += 1
     room = np.empty((2, n))
-    for direction in range(DIRECTIONS):
-        for channel in range(count):
-            low, size = channels[channel, 0], channels[channel, 1] - channels[channel, 0]
-            phases, spans = room[0][:size], room[1][:size]
+    for channel in range(count):
+        low, size = channels[channel, 0], channels[channel, 1] - channels[channel, 0]
+        phases, spans = room[0][:size], room[1][:size]
+        for direction in range(directions):
             for i in range(size):
                 phase = dot(crystal.fractional[low + i], millers[direction])
                 phases[i] = phase - np.floor(phase)
             sort_in_place(phases)
-            sites = size // copies
-            for probe in range(channel, _PROBES, count):
-                k = max(1, ((sites + 2) // 3, 1, sites // 2, (sites + 3) // 5)[probe // count])
+            for probe in range(channel, probes, count):
+                # Orders up to half the sites, which say all for points, spread by the golden ratio.
+                k = 1 + int((0.6 + 0.618 * (probe // count)) % 1 * (size // copies // 2))
                 fill_spans(phases, phases, 1.0, k * copies, spans)
                 sort_in_place(spans)
-                for q in range(_QUANTILES):
-                    span = spans[min(size - 1, q * size // (_QUANTILES - 1))]
-                    out[direction * _BYTES + probe * _QUANTILES + q] = int(span * 255 + 0.5)
+                for q in range(quantiles):
+                    span = spans[min(size - 1, q * size // (quantiles - 1))]
+                    sketch[direction, probe, q] = int(span * 255 + 0.5)
 
 
 @kernel
@@ -86,19 +93,14 @@ def find_cells(crystals: Crystals) -> Cells:
         cells = offsets[record + 1] - offsets[record]
         sketch_offsets[record + 1] = sketch_offsets[record] + cells * (cells <= _MOST_SKETCHES)
     duals, features = np.empty((len(found), 3, 3)), np.empty((len(found), FEATURES))
-    sketches = np.empty((sketch_offsets[count], SKETCH_BYTES), np.uint8)
+    sketches = np.empty((sketch_offsets[count], SKETCH[0], SKETCH[1], SKETCH[2]), np.uint8)
+    nothing = np.empty((0, 0, 0), np.uint8)
     for record in range(count):
-        crystal = crystal_at(crystals, record)
         for cell in range(offsets[record], offsets[record + 1]):
             put(duals[cell], found[cell])
-            copies = index_of(duals[cell])
-            millers, spacings = widest_planes(duals[cell], crystal.cell, DIRECTIONS + 1)
-            features[cell, 0] = len(crystal.species) // copies
-            for i in range(DIRECTIONS + 1):
-                features[cell, 1 + i] = math.log(spacings[i])
             row = sketch_offsets[record] + cell - offsets[record]
-            if row < sketch_offsets[record + 1]:
-                _sketch(crystal, copies, millers, sketches[row])
+            sketch = sketches[row] if row < sketch_offsets[record + 1] else nothing
+            describe_cell(crystal_at(crystals, record), duals[cell], features[cell], sketch)
     return Cells(offsets, duals, features, sketch_offsets, sketches)
 
 
@@ -146,37 +148,50 @@ def find_blocks(crystals: Crystals, cells: Cells, strain: float) -> tuple[Array,
 
 
 @leaf
-def sketches_agree(
+def _within(one: Array, other: Array, bound: int) -> bool:
+    for probe in range(one.shape[0]):
+        for q in range(one.shape[1]):
+            if abs(np.int64(one[probe, q]) - np.int64(other[probe, q])) > bound:
+                return False
+    return True
+
+
+@leaf
+def _has_partners(
     features: Array,
-    sketches: Array,
-    one: tuple[int, int],
-    other: tuple[int, int],
+    sketch: Array,
+    their_features: Array,
+    theirs: Array,
     tolerance: float,
     reach: float,
 ) -> bool:
-    """The Ψ filter, for two (cell, sketch row): each direction of one has a partner in the other.
-
-    A direction so near the cut that its partner may not be stored is passed over. Phases do
-    not change under strain, so a site within the tolerance moves a span by 2 * tolerance / d.
-    """
-    (a, row_a), (b, row_b) = one, other
-    for i in range(DIRECTIONS):
-        spacing = features[a, 1 + i]
-        if spacing - 2 * reach <= features[b, 1 + DIRECTIONS]:
+    """A direction so near the cut that its partner may not be in the sketch is passed over."""
+    for i in range(len(sketch)):
+        spacing = features[1 + i]
+        if spacing - 2 * reach <= their_features[1 + len(sketch)]:
             break
-        bound = int(255 * 2 * (tolerance + 1e-7) * math.exp(-spacing)) + 1
-        found = False
-        for j in range(DIRECTIONS):
-            if abs(spacing - features[b, 1 + j]) <= 2 * reach:
-                byte = 0
-                while byte < _BYTES and bound >= abs(
-                    np.int64(sketches[row_a, i * _BYTES + byte])
-                    - np.int64(sketches[row_b, j * _BYTES + byte])
-                ):
-                    byte += 1
-                if byte == _BYTES:
-                    found = True
-                    break
-        if not found:
+        # Phases do not change under strain, so a span moves by at most 2 * tolerance / d.
+        bound, j = int(255 * 2 * (tolerance + 1e-7) * math.exp(-spacing)) + 1, 0
+        while j < len(sketch) and not (
+            abs(spacing - their_features[1 + j]) <= 2 * reach
+            and _within(sketch[i], theirs[j], bound)
+        ):
+            j += 1
+        if j == len(sketch):
             return False
     return True
+
+
+@leaf
+def sketches_agree(
+    features: Array,
+    sketch: Array,
+    their_features: Array,
+    theirs: Array,
+    tolerance: float,
+    reach: float,
+) -> bool:
+    """The Ψ filter: each direction of either cell has a partner in the other."""
+    return _has_partners(features, sketch, their_features, theirs, tolerance, reach) and (
+        _has_partners(their_features, theirs, features, sketch, tolerance, reach)
+    )

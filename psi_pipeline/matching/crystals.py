@@ -1,16 +1,32 @@
 """Group crystals: the index proposes, Ψ filters, and confirmation in 3D decides."""
 
+import math
+import mmap
+
 import numpy as np
 
 from psi_pipeline.crystals.confirm import confirm, measure, same_composition
 from psi_pipeline.crystals.model import Crystals, crystal_at
 from psi_pipeline.crystals.projection import compare_psi
-from psi_pipeline.crystals.sketch import Cells, feature_reach, sketches_agree
+from psi_pipeline.crystals.sketch import (
+    FINE_SKETCH,
+    Cells,
+    describe_cell,
+    feature_reach,
+    sketches_agree,
+)
 from psi_pipeline.density.spans import sort_in_place
-from psi_pipeline.kernels import Array, borrowed, kernel
+from psi_pipeline.kernels import Array, borrowed, kernel, leaf
 from psi_pipeline.matching.tree import Tree, build_tree, find_overlaps, switch_on
 from psi_pipeline.matching.verdicts import NEW, SETTLED, Verdicts, no_verdicts
 from psi_pipeline.settings import Settings
+
+_FEW = 4  # pairs, which are quicker to confirm than to sketch again
+
+
+@leaf
+def _is_sketched(cells: Cells, row: int) -> bool:
+    return cells.sketch_offsets[row] < cells.sketch_offsets[row + 1]
 
 
 @kernel
@@ -38,15 +54,47 @@ def _candidates(
             counts[1] += proposed[other] != row
             proposed[other] = row
             their_row = sketch_offsets[other] + theirs - offsets[other]
-            if my_row < sketch_offsets[row + 1] and their_row < sketch_offsets[other + 1]:
-                one, two, reach = (mine, my_row), (theirs, their_row), tree.reach[mine]
-                if not (
-                    sketches_agree(features, sketches, one, two, tolerance, reach)
-                    and sketches_agree(features, sketches, two, one, tolerance, reach)
-                ):
+            if _is_sketched(cells, row) and _is_sketched(cells, other):
+                one, two, reach = sketches[my_row], sketches[their_row], tree.reach[mine]
+                if not sketches_agree(features[mine], one, features[theirs], two, tolerance, reach):
                     continue
             passed.append(theirs * len(owners) + mine)
     return passed
+
+
+@kernel
+def _sifted(
+    passed: list[int],
+    crystals: Crystals,
+    cells: Cells,
+    owners: Array,
+    fine: tuple[Array, Array],
+    limits: tuple[float, float],
+) -> Array:
+    """The pairs, earliest kept record first. Many must also agree in their fine sketches."""
+    (features, sketches), pairs, count = fine, np.empty(len(passed), np.int64), 0
+    for pair in passed:
+        theirs, mine = divmod(pair, len(owners))
+        if (
+            len(passed) > _FEW
+            and _is_sketched(cells, owners[theirs])
+            and _is_sketched(cells, owners[mine])
+        ):
+            for cell in (theirs, mine):
+                if features[cell, 0] == 0:
+                    describe_cell(
+                        crystal_at(crystals, owners[cell]),
+                        cells.duals[cell],
+                        features[cell],
+                        sketches[cell],
+                    )
+            one, two, reach = sketches[mine], sketches[theirs], feature_reach(limits[1])
+            if not sketches_agree(features[mine], one, features[theirs], two, limits[0], reach):
+                continue
+        pairs[count] = pair
+        count += 1
+    sort_in_place(pairs[:count])
+    return pairs[:count]
 
 
 @kernel
@@ -55,13 +103,14 @@ def _group(
     cells: Cells,
     tree: Tree,
     owners: Array,
+    fine: tuple[Array, Array],
     blocks: Array,
     roles: Array,
     limits: tuple[float, float],
     mirrors: bool,
     psi_only: bool,
 ) -> Verdicts:
-    crystals, cells, tree, owners = borrowed((crystals, cells, tree, owners))
+    crystals, cells, tree, owners, fine = borrowed((crystals, cells, tree, owners, fine))
     tolerance, strain = limits
     verdicts, total = no_verdicts(len(roles)), len(owners)
     targets, lookalikes, measures, counts = verdicts
@@ -72,11 +121,8 @@ def _group(
             if roles[row] != SETTLED and kept:
                 counts[0] += kept
                 passed = _candidates(tree, cells, owners, row, slots, tolerance, work, counts)
-                pairs, last = np.empty(len(passed), np.int64), -1
-                for i in range(len(passed)):
-                    pairs[i] = passed[i]
-                sort_in_place(pairs)  # the earliest kept record first
-                for pair in pairs:
+                last = -1
+                for pair in _sifted(passed, crystals, cells, owners, fine, limits):
                     other, out = owners[pair // total], measures[row]
                     if other == last and not psi_only:
                         continue
@@ -115,4 +161,7 @@ def group_crystals(
     tree = build_tree(cells.features, reach, cells.offsets[blocks])
     owners = np.repeat(np.arange(len(roles)), np.diff(cells.offsets))
     mirrors, psi_only = not settings.keep_mirrors, settings.match == "psi"
-    return _group(crystals, cells, tree, owners, blocks, roles, limits, mirrors, psi_only)
+    # A plain mapping takes memory only for the rows that are filled; numpy would use huge pages.
+    room = np.frombuffer(mmap.mmap(-1, len(owners) * math.prod(FINE_SKETCH)), np.uint8)
+    fine = np.zeros((len(owners), FINE_SKETCH[0] + 2)), room.reshape(-1, *FINE_SKETCH)
+    return _group(crystals, cells, tree, owners, fine, blocks, roles, limits, mirrors, psi_only)

@@ -6,7 +6,7 @@ import pyarrow as pa
 from psi_pipeline.arrays import Column, packed, single, unpacked
 from psi_pipeline.crystals.model import Crystals
 from psi_pipeline.crystals.projection import DIRECTIONS, fingerprints
-from psi_pipeline.crystals.sketch import FEATURES, SKETCH_BYTES, Cells
+from psi_pipeline.crystals.sketch import FEATURES, SKETCH, Cells
 from psi_pipeline.density.hashing import hex_digits
 from psi_pipeline.events.model import HASH_0, PERIOD, SCALE, Sequences
 from psi_pipeline.kernels import Array
@@ -56,7 +56,7 @@ def cells_of(table: pa.Table) -> Cells:
         offsets,
         duals.astype(np.float64),
         unpacked(table["features"], np.float64, FEATURES)[1],
-        *unpacked(table["sketches"], np.uint8, SKETCH_BYTES),
+        *unpacked(table["sketches"], np.uint8, *SKETCH),
     )
 
 
