@@ -15,11 +15,9 @@ from tests import planting
 from tests.helpers import judge, write_events
 
 
-def planted(make, count, **limits):
+def planted(make, count, families=planting.FAMILIES, **limits):
     for seed in range(count):
-        yield make(
-            np.random.default_rng(seed), planting.FAMILIES[seed % len(planting.FAMILIES)], **limits
-        )
+        yield make(np.random.default_rng(seed), families[seed % len(families)], **limits)
 
 
 def other_orderings(count):
@@ -50,9 +48,11 @@ def planted_events(count, tolerance):
 
 
 def peers_on_twins(_data, work):
+    # Not split sites: with noise they come within 0.1 Å, where a CIF's atoms count as one.
+    families = [family for family in planting.FAMILIES if family is not planting.split_sites]
     sets = {
-        "twins missed": list(planted(planting.crystal_twins, 200)),
-        "near decoys merged": list(planted(planting.crystal_decoys, 200)),
+        "twins missed": list(planted(planting.crystal_twins, 200, families)),
+        "near decoys merged": list(planted(planting.crystal_decoys, 200, families)),
         "other orderings merged": list(other_orderings(50)),
     }
     for name, group in (
@@ -93,7 +93,7 @@ def planted_pairs(_data, work):
             judge(*pair, **limits) is not None
             for pair in planted(planting.crystal_decoys, 2000, **limits)
         )
-        yield f"crystals at {limits}: {missed} of 10,000 twins missed, {merged} of 2,000 decoys merged"
+        yield f"{limits}: {missed} of 10,000 twins missed, {merged} of 2,000 decoys merged"
     for tolerance in (0, 8):
         file = write_events(work / "planted.csv", planted_events(10_000, tolerance))
         kept = deduplicate(file, time_tolerance=tolerance).set_index("id")["kept_id"]
@@ -101,7 +101,7 @@ def planted_pairs(_data, work):
             sum((kept[f"a{i}"] == kept[f"{x}{i}"]) != (x == "b") for i in range(10_000))
             for x in "bc"
         )
-        yield f"events at tolerance {tolerance}: {missed} of 10,000 twins missed, {merged} decoys merged"
+        yield f"events within {tolerance}: of 10,000, {missed} twins missed, {merged} decoys merged"
 
 
 def alloys(_data, work):
@@ -121,5 +121,6 @@ def alloys(_data, work):
     inputs.write_cifs(work / "alloys.csv", zip(itertools.count(), texts))
     found = psi("run", [work / "alloys.csv"], work / "out")
     kept = pd.read_parquet(work / "out/records")["kept_key"].str.partition(":")[2].astype(int)
-    yield f"5,000 orderings in {found.seconds:.1f} s; {len(firsts):,} classes; {sum(kept != truth)} records differ from the canonical form"
+    yield f"5,000 orderings in {found.seconds:.1f} s; {len(firsts):,} classes"
+    yield f"{sum(kept != truth)} records differ from the canonical form"
     yield ", ".join(f"{name} {found.run[name]:,}" for name in COUNTS)

@@ -118,15 +118,16 @@ def scaling(data, work):
         )
         yield (
             f"{variety}: 100,000 in {small.seconds:.1f} s, 1,000,000 in {large.seconds:.1f} s "
-            f"({large.seconds / small.seconds:.1f}×), {large.gigabytes:.1f} GB, keeps {large.run['kept']:,}"
+            f"({large.seconds / small.seconds:.1f}×), {large.gigabytes:.1f} GB"
         )
         if variety == "mixed":
             seconds, _ = timed(subprocess.check_output, [PSI, "report", work / "out"])
-            yield f"  its report {seconds:.0f} s, {(work / 'out/report.html').stat().st_size / 1e6:.1f} MB"
+            size = (work / "out/report.html").stat().st_size
+            yield f"  its report {seconds:.0f} s, {size / 1e6:.1f} MB"
             size = sum(path.stat().st_size for path in (work / "out").rglob("*.*"))
             yield f"  its folder {size / 1e9:.1f} GB; stages: {large.stages()}"
             one = psi("run", [crystal_file(data, work, 10**6)], work / "out", "--workers", "1")
-            yield f"  one worker {one.seconds:.1f} s: all cores are {one.seconds / large.seconds:.2f}× as fast"
+            yield f"  one worker {one.seconds:.1f} s, {one.seconds / large.seconds:.2f}× as long"
 
 
 def many_events(_data, work):
@@ -135,7 +136,7 @@ def many_events(_data, work):
         ("one record of 10 million, twice", inputs.long_records(work / "long.csv", 10**7)),
     ):
         found = psi("run", [file], work / "out")
-        yield f"{name}: {found.seconds:.0f} s, {found.gigabytes:.1f} GB, keeps {found.run['kept']:,} of {found.run['records']:,}"
+        yield f"{name}: {found.seconds:.0f} s, {found.gigabytes:.1f} GB ({found.stages()})"
 
 
 def densities(data, work):
@@ -151,7 +152,8 @@ def densities(data, work):
             if np.abs(theirs - truth).max() <= 1.2 * error:
                 break
         yield (
-            f"{name.stem}: psi {seconds:.2f} s, error {error:.5f} (stated {stated.max():.5f}); k-d tree on "
-            f"2^{log2_points} points {slow:.1f} s, error {np.abs(theirs - truth).max():.5f}: {slow / seconds:.0f}×"
+            f"{name.stem}: psi {seconds:.2f} s, error {error:.5f} (stated {stated.max():.5f}); "
+            f"k-d tree on 2^{log2_points} points {slow:.1f} s, "
+            f"error {np.abs(theirs - truth).max():.5f}: {slow / seconds:.0f}×"
         )
     yield f"psi density on the COFs {psi('density', [data / 'cofs'], work / 'out').seconds:.0f} s"

@@ -103,7 +103,8 @@ class Config(BaseModel):
             kind, amount = parse_time(str(value), Dialect("point"))
         except BadInput:
             kind, amount = -1, 0.0
-        if kind not in (NUMBER, DURATION, CLOCK):
+        # A capital M may be meant as a month, which has no fixed length.
+        if kind not in (NUMBER, DURATION, CLOCK) or re.fullmatch(r"[\d. ]+M", str(value)):
             raise ValueError(f"{value!r} is neither a number nor a duration such as 30s, 1d or 1w")
         if amount < 0 or (amount == 0 and info.field_name == "period"):
             raise ValueError(

@@ -41,7 +41,8 @@ def test_help_loads_nothing_heavy():
 def test_a_config_counts_paths_from_its_folder_and_flags_override_it(tmp_path):
     (tmp_path / "radii.csv").write_text("element,radius\nC,0.25\n")
     (config := tmp_path / "c.toml").write_text(
-        f'inputs = ["{SAMPLES}/crystals"]\nout = "out"\nradii = "radii.csv"\nkeep-mirrors = true\nstrain = 0'
+        f'inputs = ["{SAMPLES}/crystals"]\nout = "out"\n'
+        'radii = "radii.csv"\nkeep-mirrors = true\nstrain = 0'
     )
     result = CliRunner().invoke(
         app, ["run", "--config", str(config), "--no-keep-mirrors", "--strain", "0.01"]

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from psi_pipeline import limits
 from psi_pipeline.arrays import Column, hash_rows, numbers, packed
 from psi_pipeline.crystals import sketch as crystal_sketch
 from psi_pipeline.crystals.prepare import prepare
@@ -21,7 +22,7 @@ from psi_pipeline.readers.layout import Layout
 from psi_pipeline.readers.spellings import Dialect
 from psi_pipeline.store.identity import with_keys, write_roster
 from psi_pipeline.store.payload import CRYSTAL, EVENTS, crystal_columns, event_columns
-from psi_pipeline.store.spread import Share, read_share, read_table, write_table
+from psi_pipeline.store.spread import Share, read_batches, read_table, write_table
 
 
 @dataclass(frozen=True)
@@ -107,15 +108,31 @@ def _crystal_records(job: Job, task: CrystalTask) -> tuple[pa.Table | None, list
     return records if in_order else records.take(np.argsort(rows, kind="stable")), rejects
 
 
+def _rows_within_limit(job: Job, files: list[str], share: Share) -> tuple[pa.Table, list[Any]]:
+    """A share's rows, and the id and line of each record that is too long even to be loaded."""
+    rows, endless = pa.Table.from_batches(read_batches(job.folder, files, share)), []
+    hashes = numbers(rows["hash"])
+    wanted = share.holds(hashes)
+    if len(rows) > limits.MAX_EVENTS:
+        counts = pc.value_counts(rows["hash"])
+        for value in numbers(counts.field(0))[numbers(counts.field(1)) > limits.MAX_EVENTS]:
+            if wanted[first := int(np.argmax(hashes == value))]:
+                endless.append((rows["id"][first].as_py(), rows["line"][first].as_py()))
+                wanted &= hashes != value
+    return rows if wanted.all() else rows.filter(wanted), endless
+
+
 def _event_records(job: Job, about: Result, task: EventTask) -> tuple[pa.Table | None, list[Any]]:
-    rows, settings = read_share(job.folder, about["files"], task.share), job.settings
+    rows, endless = _rows_within_limit(job, about["files"], task.share)
+    too_long, settings = f"the record has more than {limits.MAX_EVENTS:,} events", job.settings
+    rejects = [(about["origin"], about["source"], *place, too_long) for place in endless]
     if not len(rows):
-        return None, []
+        return None, rejects
     if task.give_up:
         ids = pc.unique(rows["id"]).to_pylist()
-        return None, [(about["origin"], about["source"], name, None, CRASHED) for name in ids]
+        return None, rejects + [(about["origin"], about["source"], i, None, CRASHED) for i in ids]
     found = gather_records(rows, Layout(**about["layout"]), Dialect(*about["dialect"]), settings)
-    rejects = [(about["origin"], about["source"], *reject) for reject in found.rejects]
+    rejects += [(about["origin"], about["source"], *reject) for reject in found.rejects]
     sequences, count = found.sequences, len(found.ids)
     if not count:
         return None, rejects

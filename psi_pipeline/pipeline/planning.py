@@ -1,5 +1,6 @@
 """The plan stage: which origins to read or prune, and how to share the work out."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -11,6 +12,7 @@ from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.tasks import EVENTS_PER_CRYSTAL, Job, Result
 from psi_pipeline.readers.formats import format_of, unpacked_name
 from psi_pipeline.readers.origins import Listing, Origin, list_origins
+from psi_pipeline.readers.urls import is_url
 from psi_pipeline.settings import READING_HINTS
 from psi_pipeline.store.manifest import Manifest
 from psi_pipeline.store.spread import shares_for
@@ -27,6 +29,7 @@ class Plan:
     pruned: list[str]
     tasks: list[ReadTask]
     weight: int  # bytes to read, unpacked
+    missing: int  # local files that are gone, but whose records stay
 
 
 def _batched(things: Iterable[tuple[Thing, int]], limit: int) -> Iterator[tuple[Thing, ...]]:
@@ -63,9 +66,8 @@ def plan_run(request: Request, job: Job, manifest: Manifest) -> Plan:
             # A file that once gave records is never passed over in silence.
             origin = replace(origin, named=True) if origin.name in manifest.origins else origin
             changed.append(((job.run << 32 | place, origin), _weight(origin)))
-    pruned = []
+    pruned, present = [], {origin.name for origin in listing.origins}
     if request.prune:
-        present = {origin.name for origin in listing.origins}
         spared = tuple(name.rstrip("/") + end for name in listing.out_of_sight for end in "/#")
         pruned = [
             name
@@ -73,7 +75,9 @@ def plan_run(request: Request, job: Job, manifest: Manifest) -> Plan:
             if name not in present and not f"{name}/".startswith(spared)
         ]
     tasks = [ReadTask(origins) for origins in _batched(changed, _BYTES_EACH)]
-    return Plan(listing, stamps, pruned, tasks, sum(weight for _, weight in changed))
+    unseen = manifest.origins.keys() - present - set(pruned)
+    missing = sum(not is_url(name) and not os.path.exists(name) for name in unseen)
+    return Plan(listing, stamps, pruned, tasks, sum(weight for _, weight in changed), missing)
 
 
 def plan_partitions(job: Job, read: Sequence[Result]) -> list[CrystalTask | EventTask]:

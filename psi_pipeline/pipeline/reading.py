@@ -40,6 +40,10 @@ _MOST_LISTED = 1000  # rows without an id that are rejected one by one
 CRASHED = "reading it stopped the worker process each time"
 
 
+class _NoRows(BadInput):
+    """Perhaps it is being filled anew, so its old records go only with --prune."""
+
+
 @dataclass(frozen=True)
 class ReadTask:
     origins: tuple[tuple[int, Origin], ...]  # each with its rank in the order of records
@@ -205,7 +209,7 @@ class _Spool:
             else:
                 rows += self.add_crystal_table(source + item.part, item)
         if not rows:
-            raise BadInput("the table has a header but no rows")
+            raise _NoRows("the table has a header but no rows")
 
 
 def _reason(error: Exception, origin: Origin) -> str:
@@ -217,8 +221,8 @@ def _reason(error: Exception, origin: Origin) -> str:
     return f"cannot be read: {scrub(cause, origin.location)}"
 
 
-def _read_origin(spool: _Spool, origin: Origin) -> bool:
-    """False if a file in it could not be read."""
+def _read_origin(spool: _Spool, origin: Origin) -> None:
+    """An archive's member that cannot be read is rejected by itself."""
     if is_database(origin.location):
         from psi_pipeline.readers.sql import read_database
 
@@ -226,8 +230,7 @@ def _read_origin(spool: _Spool, origin: Origin) -> bool:
             origin.location, origin.table, origin.query, spool.job.settings
         ) as table:
             spool.add(origin.name, origin.table or "query", iter([table]))
-        return True
-    whole = True
+        return
     for source in sources_of(origin):
         if source is None:
             spool.passed_over += 1
@@ -245,8 +248,6 @@ def _read_origin(spool: _Spool, origin: Origin) -> bool:
                 spool.passed_over += 1
             else:
                 spool.reject(source.name, getattr(error, "line", None), _reason(error, origin))
-                whole = False
-    return whole
 
 
 def _is_not_the_files(error: Exception) -> bool:
@@ -259,16 +260,15 @@ def read_origins(job: Job, task: ReadTask) -> Result:
 
 
 def _read_all(spool: _Spool, task: ReadTask) -> Result:
-    job, failed, unrelated, try_again = spool.job, [], [], False
+    job, failed, emptied, unrelated, try_again = spool.job, [], [], [], False
     for rank, origin in task.origins:
         spool.rank, spool.origin, spool.position = rank, origin_hash(origin.name), 0
         before = (len(spool.rejects), len(spool.events))
         try:
             if task.give_up:
                 raise BadInput(CRASHED)
-            if not _read_origin(spool, origin):
-                failed.append(origin.name)
-            elif not spool.position and before == (len(spool.rejects), len(spool.events)):
+            _read_origin(spool, origin)
+            if not spool.position and before == (len(spool.rejects), len(spool.events)):
                 raise Unrelated("the archive holds no file of a known format")
         except Exception as error:
             if is_out_of_space(error):
@@ -281,6 +281,7 @@ def _read_all(spool: _Spool, task: ReadTask) -> Result:
                 continue
             spool.reject(origin.name, getattr(error, "line", None), _reason(error, origin))
             failed.append(origin.name)
+            emptied += [origin.name] * isinstance(error, _NoRows)
             try_again |= isinstance(error, OSError) and (may_pass(error) or error.errno is not None)
     spool.flush()
     spool.wait()
@@ -292,6 +293,7 @@ def _read_all(spool: _Spool, task: ReadTask) -> Result:
         "events": spool.events,
         "rejects": rejects,
         "failed": failed,
+        "emptied": emptied,
         "unrelated": unrelated,
         "passed_over": spool.passed_over,
         "try_again": try_again,

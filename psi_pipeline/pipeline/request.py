@@ -51,6 +51,11 @@ class Summary:
             lines.append(
                 f"Records with warnings: {c['warned']}; see the `warnings` column of `records`."
             )
+        if self.counts["sources_missing"]:
+            lines.append(
+                f"Files that are gone: {c['sources_missing']}. Their records may be the kept ones; "
+                "run with --prune before you delete duplicates."
+            )
         if self.counts["passed_over"]:
             lines.append(f"Passed over {c['passed_over']} unrelated files.")
         for reject in self.first_rejects:

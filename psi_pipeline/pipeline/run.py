@@ -106,6 +106,7 @@ class Run:
         self._plan = plan = plan_run(request, self.job, self._base)
         self.counts["sources_read"] = len(plan.stamps)
         self.counts["sources_unchanged"] = len(plan.listing.origins) - len(plan.stamps)
+        self.counts["sources_missing"] = plan.missing
         stored = sum(part.size for part in (*self._base.parts, *self._against))
         heavy = plan.weight > (
             _CLUSTER_DENSITY_BYTES if request.command == "density" else _CLUSTER_BYTES
@@ -136,12 +137,14 @@ class Run:
         lost = [(0, name, None, None, why) for name, why in plan.listing.unreachable.items()]
         self._rejects = [replace(self.job, name=digest(lost)).write_rejects(lost)]
         self._rejects += [result["rejects"] for result in self._read]
+        emptied = {name for result in self._read for name in result["emptied"]}
+        spared = self._failed - emptied if self.request.prune else self._failed
         known = [name for name in (*plan.stamps, *plan.pruned) if name in self._base.origins]
         self._origins = self._note(
             pa.table(
                 {
                     "origin": pa.array(map(origin_hash, known), pa.int64()),
-                    "replaced": pa.array([name not in self._failed for name in known], pa.bool_()),
+                    "replaced": pa.array([name not in spared for name in known], pa.bool_()),
                 }
             )
         )
@@ -258,7 +261,7 @@ class Run:
         [self._rejected] = self._map("Listing rejects", writing.write_rejects, [task])
         self._staged = [pair for result in (*results, self._rejected) for pair in result["staged"]]
 
-    def _run_row(self) -> pa.Table:
+    def _run_row(self) -> dict[str, list[Any]]:
         row = {
             "run": self.job.run,
             "command": self.request.command,
@@ -275,7 +278,7 @@ class Run:
             **{name: self.counts[name] for name in RUN_COUNTS},
             **{f"{stage}_seconds": self.seconds[stage] for stage in STAGES},
         }
-        return pa.Table.from_pylist([row], SCHEMAS["runs"])
+        return {name: [value] for name, value in row.items()}
 
     def publish(self) -> Summary:
         request, plan, parts, counts = self.request, self._plan, self.parts(), self.counts
@@ -310,7 +313,9 @@ class Run:
             del origins[name]
         gone = {part.number for part in self._before.parts} - {part.number for part in parts}
         tables = [table for table in tables_of(request.command) if table not in ("rejects", "runs")]
-        run_file = manifests.write_parquet(self.folder, f"{WORK}/run.parquet", self._run_row())
+        run_file = manifests.write_parquet(
+            self.folder, f"{WORK}/run.parquet", SCHEMAS["runs"], [self._run_row()]
+        )
         after = Manifest(
             request.command,
             runs=self.job.run,

@@ -1,5 +1,6 @@
 """The write stage: each part's share of the public tables, staged for publishing."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -21,6 +22,8 @@ from psi_pipeline.store.payload import EVENTS, crystals_of, intervals_of, psi_ha
 from psi_pipeline.store.schemas import SCHEMAS, part_name
 from psi_pipeline.store.spread import read_share, read_table, write_table
 
+_CORNERS_AT_ONCE = 5_000_000
+
 
 @dataclass(frozen=True)
 class WriteTask:
@@ -40,21 +43,37 @@ def _lists(offsets: Array, values: Array) -> pa.Array:
     return pa.ListArray.from_arrays(offsets.astype(np.int32), values)
 
 
-def _curve_tables(records: pa.Table, kind: str, curves: int) -> dict[str, list[Any]]:
+def _curve_tables(records: pa.Table, kind: str, curves: int) -> dict[str, Iterable[list[Any]]]:
     each, offsets, starts, ends, periods = intervals_of(records, kind)
     rows, directions = np.divmod(np.arange(len(periods)), each)
-    keys = records["key"] if each == 1 else records["key"].take(rows)
-    tables = {
-        "fingerprints": [keys, directions, periods, _lists(offsets, starts), _lists(offsets, ends)]
-    }
-    if curves:
-        orders, bounds, t, psi = density_curves(offsets, starts, ends - starts, periods, curves)
-        keys, directions = (
-            records["key"].take(np.repeat(rows, curves)),
-            np.repeat(directions, curves),
-        )
-        tables["densities"] = [keys, directions, orders, _lists(bounds, t), _lists(bounds, psi)]
-    return tables
+    keys = single(records["key"]) if each == 1 else single(records["key"]).take(rows)
+
+    def densities() -> Iterator[list[Any]]:
+        """A few sequences at a time: the corners take many times the room of the intervals."""
+        step = max(1, len(periods) * _CORNERS_AT_ONCE // (3 * curves * len(starts)))
+        for low in range(0, len(periods), step):
+            bounds = offsets[low : low + step + 1]
+            span, which = (
+                slice(bounds[0], bounds[-1]),
+                np.repeat(np.arange(len(bounds) - 1) + low, curves),
+            )
+            orders, corners, t, psi = density_curves(
+                bounds - bounds[0],
+                starts[span],
+                ends[span] - starts[span],
+                periods[low : low + step],
+                curves,
+            )
+            yield [
+                keys.take(which),
+                directions[which],
+                orders,
+                _lists(corners, t),
+                _lists(corners, psi),
+            ]
+
+    fingerprints = [keys, directions, periods, _lists(offsets, starts), _lists(offsets, ends)]
+    return {"fingerprints": [fingerprints]} | ({"densities": densities()} if curves else {})
 
 
 def _space_densities(job: Job, records: pa.Table) -> list[Any]:
@@ -116,23 +135,20 @@ def _verdict_tables(
 
 def write_part(job: Job, task: WriteTask) -> Result:
     part, records = task.part, read_records(job.folder, task.part)
+    tables: dict[str, Iterable[list[Any]]]
     if job.command == "density":
-        tables, names = {"space_densities": _space_densities(job, records)}, ["space_densities"]
+        tables, names = {"space_densities": [_space_densities(job, records)]}, ["space_densities"]
     else:
-        part, tables = _verdict_tables(job, task, records)
-        names = ["records", "duplicates"]
+        part, columns = _verdict_tables(job, task, records)
+        tables, names = {name: [columns[name]] for name in columns}, ["records", "duplicates"]
         if task.with_curves:
             tables |= _curve_tables(records, part.kind, job.settings.densities)
             names += ["fingerprints", "densities"]
     staged = []
     for name in names:
-        table = (
-            pa.table(tables[name], schema=SCHEMAS[name])
-            if name in tables
-            else SCHEMAS[name].empty_table()
-        )
-        if len(table) or job.folder.exists(part_name(name, part.number)):
-            file = write_parquet(job.folder, job.work(f"{name}.parquet"), table)
+        if name in tables or job.folder.exists(part_name(name, part.number)):
+            file = job.work(f"{name}.parquet")
+            write_parquet(job.folder, file, SCHEMAS[name], tables.get(name, ()))
             staged.append((file, part_name(name, part.number)))
     return {"part": asdict(part), "staged": staged}
 
@@ -147,7 +163,7 @@ def write_rejects(job: Job, task: RejectsTask) -> Result:
     rejects = pa.concat_tables([REJECTS.empty_table(), *tables])
     rejects = rejects.sort_by([(name, "ascending") for name in ("source", "line", "id", "reason")])
     public = rejects.drop_columns("origin").cast(SCHEMAS["rejects"])
-    staged = write_parquet(job.folder, job.work("rejects.parquet"), public)
+    staged = write_parquet(job.folder, job.work("rejects.parquet"), public.schema, [public.columns])
     state = write_table(job.folder, job.state("rejects"), rejects)
     return {
         "state": state,

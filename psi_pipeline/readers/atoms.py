@@ -17,6 +17,20 @@ from psi_pipeline.readers.text import decode, text_lines
 Frame = tuple[str | None, int | None, dict[str, Any] | BadInput, str]
 
 
+def _mixtures_by_site(atoms: Any, mixtures: dict[str, dict[str, float]]) -> list[dict[str, float]]:
+    """ASE's table of occupancies is keyed by site kinds, which some formats do not store."""
+    if "spacegroup_kinds" in atoms.arrays or atoms.get_tags().any():
+        kinds = atoms.arrays.get("spacegroup_kinds", atoms.get_tags())
+        options = [[mixtures.get(str(kind), {})] for kind in kinds]
+    else:
+        distinct = list({frozenset(m.items()): m for m in mixtures.values()}.values())
+        options = [distinct] * len(atoms)
+    fitting = [[m for m in each if symbol in m] for symbol, each in zip(atoms.symbols, options)]
+    if any(len(each) != 1 for each in fitting):
+        raise BadInput("it does not say which site has which partial occupancy; use CIF or extxyz")
+    return [each[0] for each in fitting]
+
+
 def entry_of(atoms: Any) -> dict[str, Any]:
     """An `ase.Atoms` as an entry, with the partial occupancies that ASE keeps on the side."""
     entry = {
@@ -27,15 +41,10 @@ def entry_of(atoms: Any) -> dict[str, Any]:
     }
     occupancy, shares = atoms.info.get("occupancy"), atoms.arrays.get("occupancy")
     if isinstance(occupancy, dict):
-        kinds = atoms.arrays.get("spacegroup_kinds", atoms.get_tags())
         mixtures = {str(kind): mixture for kind, mixture in occupancy.items()}
-        sites = [mixtures.get(str(kind), {}) for kind in kinds]
-        # The side table goes stale when atoms are replaced or sorted.
-        partial = any(list(mixture.values()) != [1] for mixture in mixtures.values())
-        if partial and not all(symbol in site for symbol, site in zip(atoms.symbols, sites)):
-            raise BadInput("the partial occupancies do not fit the atoms")
-        if not partial:
+        if all(list(mixture.values()) == [1] for mixture in mixtures.values()):
             return entry
+        sites = _mixtures_by_site(atoms, mixtures)
     elif shares is not None:
         sites = [{symbol: float(share)} for symbol, share in zip(atoms.symbols, shares)]
     else:
@@ -63,6 +72,8 @@ def _parsed(text: str, kind: str) -> dict[str, Any] | BadInput:
 
 
 def _poscar(text: str) -> Frame:
+    if len(re.findall(r"(?mi)^\s*(direct|cartesian) +configuration", text)) > 1:
+        raise BadInput("it holds several configurations; name it XDATCAR to have them all read")
     lines = text.split("\n", 8)
     named = len(lines) > 6 and not re.match(r"\s*\d", lines[5])
     counts = re.findall(r"\d+", re.split("[!#]", lines[5 + named])[0]) if len(lines) > 6 else []
@@ -120,8 +131,11 @@ def _database_rows(path: str) -> Iterator[Frame]:
 
 def _refuse_unapplied_symmetry(path: str, kind: str) -> None:
     patterns = {
-        "proteindatabank": rb"^CRYST1.{48} *(?!P ?1\b(?! +\d+ +\d))[A-Z]",
-        "res": rb"^SYMM\s|^LATT\s+(?!-1\b)",
+        "proteindatabank": rb"^CRYST1.{49}(?!P ?1 {7}|P ?1 *\r?$| *\r?$| {11})",
+        # Without LATT -1 there is a centre or centring; a site's fifth number is its occupancy.
+        "res": rb"(?s:\A(?!.*^LATT\s+-1\b))|^SYMM\s"
+        rb"|^[A-Z]\w*[ \t]+\d+(?:[ \t]+-?\d*\.\d+){3}[ \t]+(?!11?(?:\.0*)?\s)[-\d.]",
+        "xsd": rb'GroupName="(?!P1")|Occupancy="0?\.',
         "castep-cell": rb"(?i)^\s*%block\s+species_mixture|mixture\s*[=:]",
     }
     if kind in patterns:

@@ -33,6 +33,8 @@ def element_of(text: str, is_label: bool, stated: set[str], warnings: list[str])
     letters = "".join(re.findall(r"^\d*([A-Za-z]+)", text))
     two, one = letters[:2].capitalize(), letters[:1].upper()
     if _WATER.match(text) and (len(letters) > 1 or one == "H" or (stated and "W" not in stated)):
+        if is_label and not stated and letters.upper() not in ("WAT", "HOH", "WATER"):
+            warnings.append(f"labels such as {text[:9]} were read as the oxygen of water")
         return NUMBERS["O"]
     options = [s for s in dict.fromkeys((two, one)) if s in NUMBERS and not (s == "T" and is_label)]
     if is_label and letters[:2] != two and len(options) == 2 and NUMBERS[two] > _BEYOND_LABELS:

@@ -164,19 +164,17 @@ def find_symmetry(values: Callable[..., list[str]], cell: Array) -> Symmetry:
             warnings.append(
                 f"the {listed} listed symmetry operators were completed to {len(operators)}"
             )
-        if (groups or numbered) and len(operators) < min(
-            len(g.operations()) for g in groups or numbered
-        ):
-            warnings.append(
-                f"space group {symbol or number!r} has more symmetry than the "
-                f"{len(operators)} listed operators, which were used"
-            )
     elif hall:
         try:
             operators = _from_gemmi(gemmi.symops_from_hall(hall.replace("_", " ")))
         except (RuntimeError, ValueError, TypeError):
             warnings.append(f"the Hall symbol {hall[:60]!r} is not understood")
     if operators is not None:
+        if len(operators) < min((len(g.operations()) for g in groups or numbered), default=0):
+            warnings.append(
+                f"space group {symbol or number!r} has more symmetry than the {len(operators)} "
+                f"operators {'listed' if texts else 'of the Hall symbol'}, which were used"
+            )
         if not fits_cell(operators, cell):
             raise BadInput("the cell does not have the symmetry of its operators")
         return Symmetry([operators], warnings)

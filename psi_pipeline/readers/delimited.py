@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import IO, Any
 
 import numpy as np
@@ -126,33 +127,19 @@ def _refuse_swallowed_rows(columns: list[pa.Array], lines: Array, separator: str
             raise BadInput("a quote is not closed, and takes in the next rows", int(lines[hits[0]]))
 
 
-def _batches(
-    blocks: Iterator[bytes], pending: bytes, line: int, width: int, separator: str, table: Table
-) -> Iterator[pa.Table]:
-    layout: Layout = table.layout
+def _row_blocks(
+    blocks: Iterator[bytes], pending: bytes, line: int, separator: str
+) -> Iterator[tuple[memoryview, Array, Array, bool]]:
+    """Blocks of whole rows: bytes, the rows' ends and lines, and whether any spans lines."""
     while True:
         ends, lines, taken = _whole_rows(np.frombuffer(pending, np.uint8), ord(separator))
         if len(ends):
-            lines = lines.astype(np.int64) + line
-            columns, flaws = _parse(memoryview(pending)[: ends[-1]], ends, width, separator)
-            if len(columns[0]) != len(ends):
-                raise BadInput("the rows cannot be told apart; check the quotes", line)
-            if layout.kind == "events" and taken > len(ends):
-                _refuse_swallowed_rows(columns, lines, separator)
-            text = {}
-            for i in {i for found in layout.columns.values() for i in found}:
-                text[i], guessed = decode_column(columns[i])
-                if guessed and i in layout.columns.get("id", ()):
-                    table.notes.add(GUESSED)
-                if (i,) != layout.columns.get("cif"):
-                    text[i] = pc.utf8_trim_whitespace(text[i])
-            filled = np.any(
-                [np.diff(text_bytes(column)[0]) > 0 for column in text.values()], axis=0
+            yield (
+                memoryview(pending)[: ends[-1]],
+                ends,
+                lines.astype(np.int64) + line,
+                taken > len(ends),
             )
-            if flaws is not None:
-                filled |= numbers(flaws.is_valid())
-            batch = by_role(layout, text, pa.array(lines), flaws)
-            yield batch if filled.all() else batch.filter(filled)
             pending, line = pending[ends[-1] :], line + taken
         block = next(blocks, None)
         if len(pending) > limits.MAX_ROW_BYTES:
@@ -164,6 +151,45 @@ def _batches(
         pending += block
 
 
+def _ahead(items: Iterator[Any]) -> Iterator[Any]:
+    """Make each next item on another thread, while the caller works on this one."""
+    with ThreadPoolExecutor(1) as thread:
+        item = next(items, None)
+        while item is not None:
+            following = thread.submit(next, items, None)
+            yield item
+            item = following.result()
+
+
+def _batches(
+    row_blocks: Iterator[Any], width: int, separator: str, table: Table
+) -> Iterator[pa.Table]:
+    layout: Layout = table.layout
+    for data, ends, lines, has_long_rows in row_blocks:
+        columns, flaws = _parse(data, ends, width, separator)
+        if len(columns[0]) != len(ends):
+            raise BadInput("the rows cannot be told apart; check the quotes", int(lines[0]))
+        if layout.kind == "events" and has_long_rows:
+            _refuse_swallowed_rows(columns, lines, separator)
+        text = {}
+        for i in {i for found in layout.columns.values() for i in found}:
+            text[i], guessed = decode_column(columns[i])
+            if guessed and i in layout.columns.get("id", ()):
+                table.notes.add(GUESSED)
+            if (i,) != layout.columns.get("cif") and _may_be_padded(text[i]):
+                text[i] = pc.utf8_trim_whitespace(text[i])
+        filled = np.any([np.diff(text_bytes(column)[0]) > 0 for column in text.values()], axis=0)
+        if flaws is not None:
+            filled |= numbers(flaws.is_valid())
+        batch = by_role(layout, text, pa.array(lines), flaws)
+        yield batch if filled.all() else batch.filter(filled)
+
+
+def _may_be_padded(column: pa.Array) -> bool:
+    """Whether it has a byte that is a space, a control or beyond ASCII: far quicker than a trim."""
+    return bool(text_bytes(column)[1].view(np.int8).min(initial=127) <= 32)
+
+
 def read_delimited(stream: IO[bytes], settings: Settings) -> Table:
     blocks = _utf8_blocks(stream, settings.encoding)
     head = next(blocks, b"")
@@ -173,7 +199,7 @@ def read_delimited(stream: IO[bytes], settings: Settings) -> Table:
     number, way, layout = find_header(rows, settings.columns)
     separator, width = _SEPARATORS[way], len(rows[number][way])
     table = Table(layout, iter(()), decimal="unsure" if separator == ";" else None)
-    table.batches = _batches(
-        blocks, head[found[number].end() :], number + 2, width, separator, table
-    )
+    row_blocks = _row_blocks(blocks, head[found[number].end() :], number + 2, separator)
+    is_long = len(head) > _BLOCK // 8
+    table.batches = _batches(_ahead(row_blocks) if is_long else row_blocks, width, separator, table)
     return table

@@ -1,8 +1,10 @@
 """Structures held as JSON objects: OPTIMADE entries and pymatgen structures."""
 
+import ast
 import json
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -85,10 +87,18 @@ def _occupants(pairs: Any, site: str) -> dict[int, float]:
     return totals
 
 
+def _from_text(key: str, text: str) -> Any:
+    """A list in a CSV or a SQL table: JSON, or as pandas prints it."""
+    with suppress(ValueError):
+        return json.loads(text or "null")
+    with suppress(ValueError, SyntaxError, MemoryError, RecursionError):
+        return ast.literal_eval(text[: 10**7])
+    raise BadInput(f"{key} is not a list in JSON")
+
+
 def _optimade(entry: dict[str, Any]) -> tuple[Array, Array, list[dict[int, float]]]:
-    # In a CSV or a SQL table, the lists arrive as JSON text.
     entry = {
-        key: json.loads(value or "null") if isinstance(value, str) else value
+        key: _from_text(key, value) if isinstance(value, str) else value
         for key in OPTIMADE_COLUMNS
         for value in [entry.get(key)]
     }
@@ -99,6 +109,8 @@ def _optimade(entry: dict[str, Any]) -> tuple[Array, Array, list[dict[int, float
         raise BadInput("assemblies (correlated disorder) are not supported")
     if unplaced := {"implicit_atoms", "site_attachments"} & set(entry["structure_features"] or ()):
         raise BadInput(f"some atoms have no position ({min(unplaced)})")
+    if "disorder" in (entry["structure_features"] or ()) and not entry["species"]:
+        raise BadInput("the entry is disordered, but has no `species` to give the occupancies")
     if entry["lattice_vectors"] is None:
         raise BadInput("the entry is not periodic: it has no lattice_vectors")
     cell = _cell(entry["lattice_vectors"], "lattice_vectors")

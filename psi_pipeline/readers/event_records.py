@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline import limits
 from psi_pipeline.arrays import numbers, offsets_of, single
 from psi_pipeline.events import ticks as tick_grid
 from psi_pipeline.events.model import Sequences
@@ -66,19 +65,13 @@ def _split(
     return np.append(begins, len(order)), parts, parents, first_rows, pa.array(labels, pa.string())
 
 
-def _flag_records(rows: EventRows, codes: Array, sizes: Array, leaders: Array) -> None:
-    """Flaws that show only beside a record's other rows."""
+def _flag_mixed_kinds(rows: EventRows, codes: Array, leaders: Array) -> None:
     usual = rows.kinds[leaders][codes]
     differs = (rows.kinds != usual) & (rows.flaws.codes[leaders][codes] == 0)
     for kind in np.unique(usual[differs]):
         rows.flaws.add(
             differs & (usual == kind),
             f"the record's first start is {_KIND_NAMES[kind]}, and this is not",
-        )
-    if sizes.max() > limits.MAX_EVENTS:
-        rows.flaws.add(
-            sizes[codes] > limits.MAX_EVENTS,
-            f"the record has more than {limits.MAX_EVENTS:,} events",
         )
 
 
@@ -91,7 +84,7 @@ def gather_records(
     ids, codes = encoded.dictionary, numbers(encoded.indices)
     order, sizes = numbers(pc.sort_indices(encoded.indices)).astype(np.int64), np.bincount(codes)
     offsets = offsets_of(sizes)
-    _flag_records(rows, codes, sizes, order[offsets[:-1]])
+    _flag_mixed_kinds(rows, codes, order[offsets[:-1]])
 
     flawed = np.flatnonzero(rows.flaws.codes)
     records, first = np.unique(codes[flawed], return_index=True)

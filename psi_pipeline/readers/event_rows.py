@@ -175,9 +175,7 @@ def interpret(table: pa.Table, layout: Layout, dialect: Dialect, settings: Setti
         start.pairs[:, 0] -= days
         second.pairs[:, 0] -= days if role == "end" else 0
         dates = [
-            name
-            for name in layout.unused
-            if re.fullmatch(r"(.*[ _])?(date|day|weekday)", name.lower())
+            name for name in layout.unused if re.search(r"(?<!up)dat[eu]|day|dow\b", name.lower())
         ]
         if dates:
             warnings.add(is_clock, f"the column {dates[0]!r} was not used, so all days lie on one")

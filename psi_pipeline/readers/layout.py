@@ -49,21 +49,28 @@ def _plain(heading: str) -> str:
     return re.sub(r"[\W_]+", "_", heading.casefold()).strip("_")
 
 
-def _find(headings: list[str], role: str) -> tuple[list[int], str | None]:
-    for name in _NAMES.get(role, (role,)):
-        if found := [i for i, heading in enumerate(headings) if heading == name]:
-            return found, None
-    for i, heading in enumerate(headings):
-        name, _, unit = heading.rpartition("_")
-        if role in TIME_ROLES and name in _NAMES[role] and unit in UNIT_NAMES and unit != "m":
-            return [i], UNIT_NAMES[unit]
-    return [], None
+def _unit_in(heading: str) -> str | None:
+    name, _, unit = heading.rpartition("_")
+    return UNIT_NAMES.get(unit) if name and unit != "m" else None
+
+
+def _find(headings: list[str], role: str) -> list[int]:
+    """The columns that could have a role. Of several names for an id, the first counts."""
+    names = _NAMES.get(role, (role,))
+    if role not in TIME_ROLES:
+        name = next((name for name in names if name in headings), None)
+        return [i for i, heading in enumerate(headings) if heading == name]
+    return [
+        i
+        for i, heading in enumerate(headings)
+        if heading in names or (_unit_in(heading) and heading.rpartition("_")[0] in names)
+    ]
 
 
 def find_layout(header: Sequence[str], mapped: Mapped) -> Layout:
     headings = [_plain(heading) for heading in header]
     columns: dict[str, tuple[int, ...]] = {}
-    units: dict[str, str] = {}
+    rivals: dict[str, list[str]] = {}
     missing: dict[str, str] = {}
     for role, names in mapped:
         if absent := [name for name in names if _plain(name) not in headings]:
@@ -73,13 +80,9 @@ def find_layout(header: Sequence[str], mapped: Mapped) -> Layout:
     taken = {i for found in columns.values() for i in found}
     free = ["" if i in taken else heading for i, heading in enumerate(headings)]
     for role in (*ROLES, *OPTIMADE_COLUMNS, "structure"):
-        found, unit = ([], None) if role in columns else _find(free, role)
-        if len(found) > 1:
-            raise BadInput(f"{len(found)} columns are named {header[found[0]]!r}")
-        if found:
+        if found := role not in columns and _find(free, role):
             columns[role] = (found[0],)
-        if unit:
-            units[role] = unit
+            rivals[role] = [header[i].strip() for i in found]
     for chosen, displaced in (("duration", "end"), ("center", "start")):
         if chosen in dict(mapped) and displaced not in dict(mapped):
             columns.pop(displaced, None)
@@ -106,6 +109,14 @@ def find_layout(header: Sequence[str], mapped: Mapped) -> Layout:
         if (kind == "events" and role != "cif") or (kind != "events" and not for_events):
             raise BadInput(f"--column {role}={name}: there is no such column (found: {shown})")
     columns = {role: columns[role] for role in ("id", *roles) if role in columns}
+    for role, names in rivals.items():
+        if role in columns and len(names) > 1:
+            raise BadInput(
+                f"{len(names)} columns could be the {role} ({', '.join(names)}); choose one with "
+                f"--column {role}=NAME, or join a date and a time with --column {role}=DATE+TIME"
+            )
+    timed = {role: found[0] for role, found in columns.items() if role in TIME_ROLES}
+    units = {role: unit for role, i in timed.items() if (unit := _unit_in(headings[i]))}
     used = {i for found in columns.values() for i in found}
     unused = tuple(name for i, name in enumerate(header) if i not in used and headings[i])
     if kind == "events" and "id" not in columns and unused:
@@ -113,7 +124,7 @@ def find_layout(header: Sequence[str], mapped: Mapped) -> Layout:
             f"no column is named id (found: {shown}); say which rows make one record, "
             f"as in --column id={unused[0]}"
         )
-    return Layout(kind, columns, {r: u for r, u in units.items() if r in columns}, unused)
+    return Layout(kind, columns, units, unused)
 
 
 def find_header(rows: Sequence[Sequence[Sequence[str]]], mapped: Mapped) -> tuple[int, int, Layout]:

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import stat
 import uuid
 from collections.abc import Iterator, Sequence
@@ -62,8 +63,6 @@ def _walk(folder: str, listing: Listing, seen: set[str]) -> Iterator[str]:
     except OSError as error:
         _lose(listing, real, error)
         return
-    if not entries:  # perhaps a mount point with nothing mounted
-        listing.out_of_sight.append(real)
     for entry in entries:
         if is_hidden(entry.name):
             listing.passed_over += 1
@@ -79,7 +78,8 @@ def _walk(folder: str, listing: Listing, seen: set[str]) -> Iterator[str]:
 
 def _lose(listing: Listing, location: str, error: Exception) -> None:
     reason = getattr(error, "strerror", None) or scrub(brief(error), location)
-    name = without_secrets(location) if is_url(location) else storable(os.path.realpath(location))
+    name = without_secrets(location)
+    name = storable(name if is_url(location) else os.path.realpath(name))
     listing.unreachable[name] = f"cannot be read: {reason}"
     fixed = name[: min((name.index(c) for c in "*?[" if c in name), default=len(name))]
     listing.out_of_sight.append(name if fixed == name else os.path.dirname(fixed))
@@ -119,12 +119,13 @@ def _remote(location: str, listing: Listing) -> Iterator[Origin]:
         found, named = fs.find(path, detail=True), False
     else:
         found, named = {path: info}, True
+    root = re.split(r"[^/]*[*?[]", path)[0]
     outputs = tuple(p[: -len(OUTPUT_MARKER)] for p in found if p.endswith(OUTPUT_MARKER))
     prefix = location[: location.rindex(path)] if path in location else None
     for file, info in found.items():
         if info["type"] == "directory" or file.startswith(outputs):
             continue
-        if not named and (not format_of(file) or is_hidden(os.path.basename(file))):
+        if not named and (not format_of(file) or is_hidden(file.removeprefix(root))):
             listing.passed_over += 1
             continue
         url = location if web else fs.unstrip_protocol(file) if prefix is None else prefix + file

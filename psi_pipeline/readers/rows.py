@@ -67,6 +67,8 @@ def by_role(
             parts = [pc.replace_substring_regex(part, r"([|\\])", r"\\\1") for part in parts]
             joined = pc.binary_join_element_wise(*parts, "|", null_handling="replace")
             parts = [pc.if_else(pc.equal(joined, "|" * (len(parts) - 1)), "", joined)]
+        elif len(parts) > 1:  # spreadsheets and pandas give a date the time of midnight
+            parts[0] = pc.replace_substring_regex(parts[0], "T00:00:00$", "")
         named[role] = pc.binary_join_element_wise(*parts, " ") if len(parts) > 1 else parts[0]
     flaws = pa.nulls(len(lines), pa.string()) if flaws is None else flaws
     return pa.table({**named, "line": lines, "flaw": flaws})

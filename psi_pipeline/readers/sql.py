@@ -37,7 +37,11 @@ def database_name(location: str, table: str | None, query: str | None) -> str:
         name = f"sqlite:///{_sqlite_path(url)}"
     else:
         url = _url(without_secrets(location))
-        place = {key: url.query[key] for key in ("host", "port", "options") if key in url.query}
+        place = {
+            key: url.query[key]
+            for key in ("host", "port", "dbname", "service", "options")
+            if key in url.query
+        }
         port = None if url.port in (5432, 3306) else url.port
         name = str(
             sa.URL.create(url.get_backend_name(), None, None, url.host, port, url.database, place)

@@ -59,6 +59,12 @@ def _excel_value(value: Any) -> Any:
     return value.strip() if isinstance(value, str) else value
 
 
+def _sheet_rows(rows: Iterable[Any], first_line: int, layout: Layout) -> Iterator[Row]:
+    ids = layout.columns.get("id", ())
+    for line, cells in enumerate(rows, first_line):
+        yield line, [c if i in ids else _excel_value(c) for i, c in enumerate(cells)], None
+
+
 def read_workbook(data: bytes, settings: Settings) -> Iterator[Table]:
     """A table for each sheet that has one."""
     import openpyxl
@@ -68,7 +74,7 @@ def read_workbook(data: bytes, settings: Settings) -> Iterator[Table]:
             raise BadInput(f"it unpacks to more than {2 * limits.MAX_DOCUMENT_BYTES:,} bytes")
     with warnings.catch_warnings(action="ignore"):  # about styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    failures, tables = [], 0
+    failures, tables, skipped = [], list[Table](), []
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # writers often state them wrongly
         rows = sheet.iter_rows(values_only=True)
@@ -80,16 +86,20 @@ def read_workbook(data: bytes, settings: Settings) -> Iterator[Table]:
             if not isinstance(error, Unrelated) and error.line:
                 raise BadInput(f"sheet {sheet.title!r}: {error}", error.line) from None
             failures.append(error)
+            if sum(len(row) - row.count(None) > 1 for row in head) > 1:
+                skipped.append(sheet.title)
             continue
-        ids = layout.columns.get("id", ())
-        body: Iterator[Row] = (
-            (line, [c if i in ids else _excel_value(c) for i, c in enumerate(cells)], None)
-            for line, cells in enumerate(chain(head[number + 1 :], rows), number + 2)
+        body = _sheet_rows(chain(head[number + 1 :], rows), number + 2, layout)
+        tables.append(
+            Table(layout, batches_of_rows(layout, body), f"#{sheet.title}" if tables else "")
         )
-        yield Table(layout, batches_of_rows(layout, body), f"#{sheet.title}" if tables else "")
-        tables += 1
     if not tables:
         raise failures[0] if failures else BadInput("the workbook has no sheets")
+    for table in tables:
+        table.notes.update(
+            f"sheet {title!r} has no known columns, and was passed over" for title in skipped[:3]
+        )
+        yield table
 
 
 def read_objects(

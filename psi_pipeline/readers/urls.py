@@ -3,39 +3,43 @@
 import re
 from urllib.parse import unquote
 
-_USERINFO = re.compile(r"(?<=://)([^:/@\s]*):(.*)@(?=[^@]*$)")
-_PARAMETER = re.compile(
-    r"([?&;])([\w-]*(?:pass|pwd|secret|token|sig|key|credential|odbc_connect)[\w-]*)=([^&]*)&?",
-    re.I,
+_SECRET_NAME = (
+    r"(?:\w*[-_]|x-\w+-(?:\w+-)?|ssl)?"
+    r"(?:pass(?:word|wd)?|pwd|secret|token|sig|signature|credential|(?:api|access|secret)[-_]?key(?:id)?)"
+    r"|odbc_connect"
 )
+_PARAMETER = re.compile(rf"(?:(?<=[?&; ])|^)({_SECRET_NAME})=([^&]*)&?", re.I)
 _SQL = re.compile(r"(sqlite|postgres(ql)?|mysql|mariadb|mssql|oracle|duckdb|\w+\+\w+)(\+\w+)?://")
 
 
 def is_url(location: str) -> bool:
-    return re.match(r"[A-Za-z][\w+.-]+(::[\w+.-]+)*://", location) is not None
+    return re.match(r"[A-Za-z][\w+.:-]+://", location) is not None
 
 
 def is_database(location: str) -> bool:
     return _SQL.match(location) is not None
 
 
+def _userinfo(location: str) -> re.Pattern[str]:
+    """SQLAlchemy lets a password hold slashes; in other URLs a slash ends the host."""
+    return re.compile(rf"(?<=://)([^:/]*):({'.' if is_database(location) else '[^/]'}*)@")
+
+
 def without_secrets(location: str) -> str:
     """Also a source's lasting name: a new password does not make it a new source."""
-    if not is_url(location):
+    if not is_url(location) and " password=" not in f" {location}":
         return location
-    location = _USERINFO.sub(r"\1@", location)
-    while (shorter := _PARAMETER.sub(r"\1", location)) != location:
-        location = shorter
-    return location.rstrip("?&")
+    return _userinfo(location).sub(r"\1@", _PARAMETER.sub("", location)).rstrip("?& ")
 
 
 def scrub(message: str, location: str) -> str:
     """A library's message about a location, without the location's secrets."""
-    if not is_url(location):
+    if without_secrets(location) == location:
         return message
     message = message.replace(location, without_secrets(location))
-    secrets = [m[2] for m in _USERINFO.finditer(location)]
-    secrets += [part for secret in secrets for part in secret.split("@")]
-    for secret in filter(None, secrets + [m[3] for m in _PARAMETER.finditer(location)]):
+    secrets = [m[2] for m in _userinfo(location).finditer(_PARAMETER.sub("", location))]
+    secrets += [m[2] for m in _PARAMETER.finditer(location)]
+    pieces = [piece for secret in secrets for piece in secret.split("@")]
+    for secret in filter(None, secrets + pieces):
         message = message.replace(secret, "***").replace(unquote(secret), "***")
     return message

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -74,17 +75,17 @@ def _save(folder: Folder, manifest: Manifest) -> None:
         folder.flush([PRIVATE])
 
 
-def write_parquet(folder: Folder, name: str, table: pa.Table) -> str:
-    """Measured values neither repeat nor compress, so only text gets that treatment."""
-    text = [column.name for column in table.schema if column.type == pa.string()]
-    with folder.writing(name) as file:
-        pq.write_table(
-            table,
-            file,
-            use_dictionary=[c for c in text if c in ("source", "kind", "formula", "warnings")],
-            compression={c: "snappy" for c in text if c != "psi_hash"},
-            write_statistics=False,
-        )
+def write_parquet(folder: Folder, name: str, schema: pa.Schema, pieces: Iterable[Any] = ()) -> str:
+    """Each piece is a table's columns. Measured values do not compress, so only text is packed."""
+    text = [column.name for column in schema if column.type == pa.string()]
+    options = {
+        "use_dictionary": [c for c in text if c in ("source", "kind", "formula", "warnings")],
+        "compression": {c: "snappy" for c in text if c != "psi_hash"},
+        "write_statistics": False,
+    }
+    with folder.writing(name) as file, pq.ParquetWriter(file, schema, **options) as writer:
+        for columns in pieces:
+            writer.write_table(pa.table(columns, schema=schema))
     return name
 
 
@@ -123,7 +124,7 @@ def open_for_writing(folder: Folder, command: str) -> Manifest:
         )
     for table in tables_of(command):
         if not folder.exists(part_name(table, 0)):
-            write_parquet(folder, part_name(table, 0), SCHEMAS[table].empty_table())
+            write_parquet(folder, part_name(table, 0), SCHEMAS[table])
     if manifest.staged:
         _finish(folder, manifest)
     elif not manifest.runs:

@@ -8,7 +8,15 @@ _TEXT, _REAL, _WHOLE, _FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
 _REALS = pa.list_(_REAL)
 STAGES = ("plan", "read", "fingerprint", "enrol", "index", "match", "write")
 RUN_COUNTS = (
-    *("sources_read", "sources_unchanged", "passed_over", "read", "added", "removed"),
+    *(
+        "sources_read",
+        "sources_unchanged",
+        "sources_missing",
+        "passed_over",
+        "read",
+        "added",
+        "removed",
+    ),
     *("records", "kept", "duplicates", "rejected", "warned"),
     *("pairs_in_blocks", "pairs_from_index", "pairs_past_psi", "pairs_confirmed"),
 )

@@ -60,7 +60,7 @@ def write_spread(
     """
     rows = np.arange(len(table)) if rows is None else rows
     size = table.nbytes * len(rows) // max(1, len(table))
-    bits = min(_MOST_BITS, (size // _BATCH_BYTES).bit_length())
+    bits = min(_MOST_BITS, (size // _BATCH_BYTES).bit_length(), len(rows).bit_length())
     lanes = top_bits(hashes, bits).astype(np.uint16)
     order, bounds = (
         np.argsort(lanes, kind="stable"),
@@ -71,8 +71,9 @@ def write_spread(
     )
     batch = pa.record_batch([single(column) for column in table.columns], schema=table.schema)
     with folder.writing(name) as file, pa.ipc.new_file(file, table.schema) as writer:
+        nothing = batch.take(np.empty(0, np.int64))  # an empty slice would carry its buffers along
         for low, high in zip(bounds, bounds[1:]):
-            writer.write_batch(batch.slice(low, high - low))
+            writer.write_batch(batch.slice(low, high - low) if high > low else nothing)
     return name
 
 

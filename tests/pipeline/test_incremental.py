@@ -1,5 +1,6 @@
 import os
 import shutil
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -167,3 +168,23 @@ def test_check_says_what_the_database_has_and_leaves_it_alone(tmp_path):
     assert files == {
         path: path.read_bytes() for path in database.folder.rglob("*") if path.is_file()
     }
+
+
+def test_a_moved_record_does_not_stay_the_duplicate_of_its_old_self(tmp_path):
+    (inbox := tmp_path / "in/inbox").mkdir(parents=True)
+    table, rows = lengths(inbox / "a.csv", a=5), lengths(tmp_path / "in/rows.csv", b=50)
+
+    def pack(name):
+        with zipfile.ZipFile(tmp_path / "in/z.zip", "w") as bundle:
+            bundle.write(SAMPLES / "crystals/salt.cif", name)
+            bundle.writestr("empty.cif", "")
+
+    pack("old.cif")
+    run(tmp_path / "out", tmp_path / "in")
+    pack("new.cif")
+    table.rename(tmp_path / "in/sorted.csv")
+    shutil.copy(rows, tmp_path / "in/archive.csv")
+    lengths(rows)
+    assert "--prune" in " ".join(run(tmp_path / "out", tmp_path / "in").summary.lines())
+    out = run(tmp_path / "out", tmp_path / "in", prune=True)
+    assert out.kept == ["a", "b", "new"] and out.pairs == {}

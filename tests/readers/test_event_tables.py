@@ -123,6 +123,8 @@ def test_savings(tmp_path, encoding, separator, newline):
         ('id,start,end,note\na,1:00,2:00,"x\nb,1:00,2:00,\nc,1:00,2:00,y"\n', {}, 2, "quote"),
         ("id,start,end\n,1:00,2:00\n,3:00,4:00\n", {}, 2, "no id"),
         ("name,start,end\na,1:00,2:00\n", {}, 1, "--column id=name"),
+        ("id,start_hour,start_minute\na,9,5\n", {}, 1, "2 columns"),
+        ("id,start,start_time\na,2025-01-01,9:00\n", {}, 1, "DATE+TIME"),
         ("id,start,start\na,1:00,2:00\n", {}, 1, "2 columns"),
         ("id,start,stop\na,1:00,2:00\n", {"columns": {"end": "stpo"}}, 1, "stpo"),
     ],
@@ -138,6 +140,7 @@ def test_rejects(tmp_path, content, options, line, reason):
     [
         ("id,start,until\na,9:00,10:00\n", "points"),
         ("id,start,duration\na,9:00,90\n", "seconds"),
+        ("id,Day of Week,start,end\na,Mon,9:00,10:00\n", "Day of Week"),
         ("id,date,start,end\na,2025-01-01,9:00,10:00\n", "'date'"),
         ("id,start,end\na,9:00,10:00\n,11:00,12:00\n", "line 3"),
     ],
@@ -147,10 +150,13 @@ def test_guesses_are_warned_of(tmp_path, content, warning):
 
 
 def test_own_columns_and_units(tmp_path):
-    content = (
-        "Line,Run,Day,Dep,Duration (min)\na|b,c,2025-03-28,09:00,90\na,b|c,2025-03-28,09:00,90\n"
+    content = "Line,Run,Day,Dep,Took (min)\na|b,c,2025-03-28,09:00,90\na,b|c,2025-03-28,09:00,90\n"
+    out = read(
+        tmp_path,
+        content,
+        period="1d",
+        columns={"id": "line+run", "start": "day+dep", "duration": "took (min)"},
     )
-    out = read(tmp_path, content, period="1d", columns={"id": "line+run", "start": "day+dep"})
     assert events(out) == NINE_FOR_90_MINUTES * 2 and out.records["id"].nunique() == 2
 
 
@@ -213,3 +219,12 @@ def test_a_broken_json_line_rejects_its_record(tmp_path):
     assert list(out.records["id"]) == ["b"] and out.rejects[["id", "line"]].values.tolist() == [
         ["a", 2]
     ]
+
+
+def test_a_workbook_with_date_cells_and_a_sheet_of_another_shape(tmp_path):
+    with pd.ExcelWriter(tmp_path / "in.xlsx") as book:
+        row = {"id": "a", "day": dt.datetime(2025, 3, 28), "at": dt.time(9), "end": "10:30"}
+        pd.DataFrame([row]).to_excel(book, index=False)
+        pd.DataFrame([{"from": 1, "to": 2}]).to_excel(book, sheet_name="Other", index=False)
+    out = run(tmp_path / "out", tmp_path / "in.xlsx", period="1d", columns={"start": "day+at"})
+    assert events(out) == NINE_FOR_90_MINUTES and "'Other'" in out.records["warnings"][0]

@@ -18,6 +18,7 @@ from pymatgen.io.ase import AseAtomsAdaptor
 
 from psi_pipeline import deduplicate, limits
 from psi_pipeline.readers.atoms import entry_of
+from psi_pipeline.readers.urls import without_secrets
 from tests.helpers import INPUTS, SAMPLES, run
 from tests.planting import rewritten
 
@@ -135,6 +136,7 @@ def test_folders_globs_and_urls(tmp_path):
             0,
             4,
         )
+    fsspec.filesystem("memory").pipe_file("/url/.checkpoints/two.cif", SALT.read_bytes())
     fsspec.filesystem("memory").pipe_file("/url/two.cif.gz", gzip.compress(SALT.read_bytes()))
     out = run(
         tmp_path / "out",
@@ -215,3 +217,47 @@ def test_twenty_thousand_sites_are_read(tmp_path):
     ase.io.write(tmp_path / "b.extxyz", atoms[::-1])
     out = run(tmp_path / "out", tmp_path)
     assert out.pairs == {"b": "a"} and set(out.records["size"]) == {20_808}
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("a.res", ("LATT -1", "LATT 1")),
+        ("a.res", ("LATT -1", "")),
+        ("a.res", (" 1.0\n", " 0.5\n")),
+        ("a.pdb", ("P 1", "P 1 21/c 1")),
+        ("a.xsd", ('GroupName="P1"', 'GroupName="FM-3M"')),
+    ],
+)
+def test_symmetry_and_occupancy_that_ase_would_drop(tmp_path, name, change):
+    ase.io.write(file := tmp_path / name, bulk("NaCl", "rocksalt", 5.64, cubic=True))
+    assert list(run(tmp_path / "plain", file).records["formula"]) == ["Cl4 Na4"]
+    file.write_text(file.read_text().replace(*change))
+    assert "would be lost" in run(tmp_path / "changed", file).rejects["reason"][0]
+
+
+def test_occupancies_that_a_trajectory_cannot_place(tmp_path):
+    text = (INPUTS / "cif/mixed_site.cif").read_text()
+    (tmp_path / "two.txt").write_text(text + "Fe2 .5 .5 .5 .9\nNi2 .5 .5 .5 .1\n")
+    ase.io.read(tmp_path / "two.txt", format="cif").write(tmp_path / "two.traj")
+    ase.io.read(INPUTS / "cif/mixed_site.cif").write(tmp_path / "one.traj")
+    out = run(tmp_path / "out", tmp_path)
+    assert (
+        list(out.records["formula"]) == ["Fe0.6 Ni0.4"] and "which site" in out.rejects["reason"][0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("location", "name"),
+    [
+        ("postgresql://me@srv:Hun/t@r2@db/lab", "postgresql://me@srv@db/lab"),
+        ("postgresql://db:5432/lab?user=me&password=Hun@ter2", "postgresql://db:5432/lab?user=me"),
+        ("jdbc:postgresql://db/lab?password=Hunter2&ssl=1", "jdbc:postgresql://db/lab?ssl=1"),
+        ("host=db password=Hunter2", "host=db"),
+        ("ftp://me@uni.example:Hunter2@host/a.cif", "ftp://me@uni.example@host/a.cif"),
+        ("https://host/a.csv?design=1&X-Amz-Signature=2&api_key=3", "https://host/a.csv?design=1"),
+        ("http://host:8080/a@1/x.cif", "http://host:8080/a@1/x.cif"),
+    ],
+)
+def test_a_name_has_no_secret_and_loses_nothing_else(location, name):
+    assert without_secrets(location) == name
