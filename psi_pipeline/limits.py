@@ -6,6 +6,7 @@ MAX_IMAGES = 5_000_000  # listed sites times symmetry operators
 MAX_EVENTS = 20_000_000  # in one record
 MIN_THICKNESS = 0.2  # Å, between opposite faces of the reduced cell
 MAX_LENGTH = 10_000.0  # Å, of a cell edge
+MAX_ASPECT = 2000  # the maps to try grow with its square
 MAX_FRACTIONAL = 1e6  # a coordinate's distance from the origin, in cells
 MAX_CROWDING = 0.25  # Å³ a site; diamond has 5.7
 

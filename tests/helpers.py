@@ -102,12 +102,13 @@ def judge(first, second, **settings):
     crystals = prepared([first, second], **settings)
     cells = find_cells(crystals)
     offsets, blocks = find_blocks(crystals, cells, Settings(**settings).strain)
-    if not set(blocks[: offsets[1]]) & set(blocks[offsets[1] :]):
-        return None
-    verdicts = group_crystals(
-        crystals, cells, np.array([0, 2]), np.full(2, NEW), Settings(**settings)
-    )
-    return verdicts.measures[1] if verdicts.targets[1] == 0 else None
+    for block in set(blocks[: offsets[1]]) & set(blocks[offsets[1] :]):
+        verdicts = group_crystals(
+            crystals, cells, np.full(2, block), np.arange(2), np.full(2, NEW), Settings(**settings)
+        )
+        if verdicts.targets[1] == 0:
+            return verdicts.measures[1]
+    return None
 
 
 def is_running(process):

@@ -32,7 +32,6 @@ from psi_pipeline.crystals.pairing import (
     largest,
     make_grid,
     make_one_to_one,
-    snap,
 )
 from psi_pipeline.crystals.projection import projection_distance
 from psi_pipeline.crystals.reduction import EXACT_WITHIN
@@ -41,6 +40,7 @@ from psi_pipeline.kernels import Array, kernel, leaf
 
 MOST_COMMON_SITES = 5_000_000  # bounds memory; reached by unlike, noisy supercells of thousands
 _POLISH_SITES = 200_000  # sites spent on looking for a better fit, once there is one
+_THOROUGH_SITES = 500_000  # maps times translations times sites
 _MEASURED_DIRECTIONS = 3
 
 
@@ -84,106 +84,99 @@ def _common_cell(a: Crystal, b: Crystal, matrix: Array) -> Array:
 
 @kernel
 def _pair_sites(
-    grid: Grid, points: Array, species: Array, other_cell: Array, shift: Array, bound: float
-) -> tuple[float, int, bool]:
+    grid: Grid,
+    points: Array,
+    species: Array,
+    other_cell: Array,
+    shift: Array,
+    radii: tuple[float, float],
+) -> tuple[float, int]:
     """Pair sites near `shift`, and move it to where they fit best.
 
-    Returns the largest displacement (the larger of its lengths in the two crystals), the point
-    that has it, and whether the pairing was the only one and `shift` is now its mean.
+    Returns the largest displacement (the larger of its lengths in the two crystals), and the
+    point that has it. Among split sites, the second, narrower radius can find a better pairing.
     """
     partner, zero, start = np.empty(len(species), np.int64), np.zeros(3), shift.copy()
-    best, worst_point, crowded = np.inf, 0, False
-    # The anchor may be off by `bound` itself. Among split sites, a narrower search can do better.
-    for radius in (2 * bound, bound):
-        failed, choice = find_nearest(grid, points, species, start, radius, 0, partner)
-        crowded |= choice
+    best, worst_point = np.inf, 0
+    for radius in radii:
+        failed, crowded = find_nearest(grid, points, species, start, radius, 0, partner)
         if failed >= 0 or not make_one_to_one(grid, points, species, start, radius, partner):
             break
         steps, mean = displacements(grid, points, start, partner)
         for centre in (mean, zero):
             distance, point = largest(steps, centre, grid.cell)
             distance = max(distance, largest(steps, centre, other_cell)[0])
-            if distance < best and (distance <= bound or best == np.inf):
+            if distance < best:
                 best, worst_point = distance, point
                 for axis in range(3):
                     shift[axis] = start[axis] + centre[axis]
         if not crowded:
             break
-    return best, worst_point, bound < best < np.inf and not crowded
+    return best, worst_point
+
+
+class _Search(NamedTuple):
+    """What the maps of one pair share."""
+
+    grid: Grid  # of the second crystal
+    points: Array  # the first crystal's sites under the map in hand
+    species: Array
+    anchor: int  # one of them, of the rarest species
+    low: int  # the second crystal's sites of that species
+    high: int
+    reach: float  # how far from its partner a site may be while the anchor is on one, in bounds
+    state: Array  # indexed by the next three names
+    partner: Array
+    trial: Array  # (1, 3): the translation in hand
+
+
+# The site that last failed; the polishing budget left; 1 once there is a fit.
+_SUSPECT, _BUDGET, _HAS_FIT = range(3)
 
 
 @leaf
-def _some_anchor_fits(
-    grid: Grid,
-    points: Array,
-    species: Array,
-    radius: float,
-    search: Array,
-    partner: Array,
-    shift: Array,
-) -> bool:
-    """Whether any translation that puts the anchor on a like site leaves no site far from one."""
-    anchor, low, high = search[3], search[4], search[5]
+def _next_target(search: _Search, low: int, bound: float) -> int:
+    """The next site to put the anchor on that leaves no site without a like one near; or -1."""
+    grid, points, species, anchor, _, high, reach, state, partner, trial = search
     for target in range(low, high):
         for axis in range(3):
-            shift[axis] = grid.fractional[target, axis] - points[anchor, axis]
-        failed, _ = find_nearest(grid, points, species, shift, radius, search[0], partner)
+            trial[0, axis] = grid.fractional[target, axis] - points[anchor, axis]
+        failed, _ = find_nearest(
+            grid, points, species, trial[0], reach * bound, state[_SUSPECT], partner
+        )
         if failed < 0:
-            return True
-        search[0] = failed
-    return False
+            return target
+        state[_SUSPECT] = failed
+    return -1
 
 
 @kernel
 def _best_translation(
-    a: Crystal, b: Crystal, grid: Grid, matrix: Array, points: Array, bound: float, search: Array
+    a: Crystal, b: Crystal, matrix: Array, search: _Search, target: int, bound: float
 ) -> tuple[float, Array]:
-    """The closest fit under one map, if any is within `bound`.
-
-    `points` are a's sites under the map. `search` holds what the maps share: the site that last
-    failed; the polishing budget left, which is spent only while the next item says that a fit is
-    in hand; a's anchor; and the range of b's sites that are like it.
-    """
-    n, anchor, low, high = len(a.species), search[3], search[4], search[5]
-    partner, trial = np.empty(n, np.int64), np.empty((1, 3))
-    shift, best, best_shift, centred = trial[0], np.inf, np.zeros(3), np.zeros(3)
-    rows, wide, wide_points, wide_species = identity(), grid, points, a.species
-    other_cell = a.cell
-    expanded = has_centre = False
-    for target in range(low, high):
-        for axis in range(3):
-            shift[axis] = b.fractional[target, axis] - points[anchor, axis]
-        # Translations that differ by one of b's own share their mean displacement.
-        exact = has_centre and snap(shift, centred, b.possible, b.cell, 2 * bound)
-        radius = bound if exact else 2 * bound
-        failed, _ = find_nearest(grid, points, a.species, shift, radius, search[0], partner)
-        if failed >= 0:
-            search[0] = failed
-            continue
-        if not expanded:
-            rows, expanded = _common_cell(a, b, matrix), True
-            if index_of(rows) * len(b.species) > MOST_COMMON_SITES:
-                break
-            if index_of(rows) > 1:
-                sites, kinds = _supercell(b.fractional, b.species, rows)
-                wide = make_grid(times(rows, b.cell), sites, kinds, 2 * bound)
-            if len(wide.species) > n or index_of(rows) > 1:
-                wide_points, wide_species = _supercell(
-                    a.fractional, a.species, times(rows, inverse(matrix))
-                )
-            other_cell = times(times(rows, inverse(matrix)), a.cell)
-        moved = times(trial, inverse(rows))
-        distance, point, is_mean = _pair_sites(
-            wide, wide_points, wide_species, other_cell, moved[0], bound
-        )
-        search[0], fitted = point % n, times(moved, rows)[0]
+    """The closest fit under one map, from this target on, if any is within `bound`."""
+    best, best_shift, state = np.inf, np.zeros(3), search.state
+    rows, grid, points, species = _common_cell(a, b, matrix), search.grid, search.points, a.species
+    if index_of(rows) * len(b.species) > MOST_COMMON_SITES:
+        return best, best_shift
+    rows_in_a = times(rows, inverse(matrix))
+    if index_of(rows) > 1:
+        sites, kinds = _supercell(b.fractional, b.species, rows)
+        grid = make_grid(times(rows, b.cell), sites, kinds, 2 * bound)
+    if len(grid.species) > len(species) or index_of(rows) > 1:
+        points, species = _supercell(a.fractional, a.species, rows_in_a)
+    other_cell, shrink = times(rows_in_a, a.cell), inverse(rows)
+    while target >= 0:
+        moved, radii = times(search.trial, shrink), (search.reach * bound, bound)
+        distance, point = _pair_sites(grid, points, species, other_cell, moved[0], radii)
+        state[_SUSPECT] = point % len(a.species)
         if distance <= bound:
-            best, best_shift, bound, search[2] = distance, fitted, distance * 0.999, 1
-        elif is_mean and index_of(b.possible) > 1:
-            has_centre, centred = True, fitted
-        search[1] -= search[2] * len(wide_species)
-        if best < 1e-6 or search[1] < 0:
+            best, best_shift, bound = distance, times(moved, rows)[0], distance * 0.999
+            state[_HAS_FIT] = 1
+        state[_BUDGET] -= state[_HAS_FIT] * len(species)
+        if best < 1e-6 or state[_BUDGET] < 0:
             break
+        target = _next_target(search, target + 1, bound)
     return best, best_shift
 
 
@@ -226,28 +219,36 @@ def _search(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bo
     # What was lost in storing exact supercells as smaller cells comes off the tolerance.
     tolerance = tolerance * (1 - 2 * EXACT_WITHIN) + 1e-9
     grid = make_grid(b.cell, b.fractional, b.species, 2 * tolerance)
-    ranks, search = np.empty(len(maps), np.int64), np.zeros(6, np.int64)
-    search[3] = rarest_run(species_runs(a.species))[0]
-    search[4], search[5] = rarest_run(species_runs(b.species))
-    points, partner, trial = np.empty_like(a.fractional), np.empty_like(a.species), np.empty(3)
+    anchor, (low, high) = (
+        rarest_run(species_runs(a.species))[0],
+        rarest_run(species_runs(b.species)),
+    )
+    # The anchor itself may be off by the whole tolerance. A large search allows it only the half
+    # that is promised, or noisy supercells would try every translation on every site.
+    is_large = len(maps) * (high - low) * len(a.species) > _THOROUGH_SITES
+    reach, state = 1.001 + strain if is_large else 2.0, np.zeros(3, np.int64)
+    points, partner, trial = np.empty_like(a.fractional), np.empty_like(a.species), np.empty((1, 3))
+    search = _Search(grid, points, a.species, anchor, low, high, reach, state, partner, trial)
+    state[_BUDGET], score = _POLISH_SITES, 1.0  # a fit's score: the larger share of the two limits
+    ranks = np.empty(len(maps), np.int64)
     for i in range(len(maps)):
         ranks[i] = int(strains[i] * 1e9)
-    search[1], score = _POLISH_SITES, 1.0  # a fit's score: the larger share of the two limits
     order = sorted_order(ranks)
     flip = identity()
     flip[0, 0] = flip[1, 1] = flip[2, 2] = -1.0
     for sign in (1.0, -1.0):
         for i in order:
             share = strains[i] / (strain + 1e-9)
-            if fit.found and (share >= score or fit.distance < 1e-6 or search[1] < 0):
+            if fit.found and (share >= score or fit.distance < 1e-6 or state[_BUDGET] < 0):
                 break
             matrix, bound = maps[i], score * tolerance
             if sign < 0:
                 multiply(matrix, flip, matrix)
             multiply(a.fractional, matrix, points)
-            if not _some_anchor_fits(grid, points, a.species, 2 * bound, search, partner, trial):
+            target = _next_target(search, low, bound)
+            if target < 0:
                 continue
-            distance, shift = _best_translation(a, b, grid, matrix, points, bound, search)
+            distance, shift = _best_translation(a, b, matrix, search, target, bound)
             if distance < np.inf:
                 fit = Fit(True, distance, strains[i], sign < 0, matrix, shift)
                 score = 0.999 * max(share, distance / tolerance)

@@ -179,9 +179,9 @@ def largest(steps: Array, centre: Array, cell: Array) -> tuple[float, int]:
 
 
 @kernel
-def snap(shift: Array, origin: Array, dual: Array, cell: Array, radius: float) -> bool:
-    """Move `shift` onto `origin` plus a vector of a finer lattice, if one is within `radius`."""
-    x, y, z = shift[0] - origin[0], shift[1] - origin[1], shift[2] - origin[2]
+def snap(shift: Array, dual: Array, cell: Array, radius: float) -> bool:
+    """Move `shift` onto a vector of a finer lattice, if one is within `radius`."""
+    x, y, z = shift[0], shift[1], shift[2]
     basis = reciprocal(dual)
     dx = dy = dz = 0.0
     for row in range(3):

@@ -51,6 +51,7 @@ PROBLEMS = (
     f"a site lies more than {limits.MAX_FRACTIONAL:g} cells from the origin",
     f"there are no sites, or more than {limits.MAX_SITES:,}",
     f"the cell has less than {limits.MAX_CROWDING:g} Å³ for each site; are its lengths in Å?",
+    f"the cell is more than {limits.MAX_ASPECT:,} times as long as it is thin",
 )
 
 
@@ -74,6 +75,8 @@ def problem_of(cell: Array, fractional: Array) -> int:
     for i in range(3):
         if not dot(normals[i], normals[i]) <= limits.MIN_THICKNESS**-2:
             return 3
+    if dot(normals[0], normals[0]) > limits.MAX_ASPECT**2 * dot(normals[2], normals[2]):
+        return 7
     if farthest > limits.MAX_FRACTIONAL**2:
         return 4
     if not 0 < len(fractional) <= limits.MAX_SITES:
@@ -123,14 +126,14 @@ def _translations(
         return sure, possible, orbit
     grid = make_grid(cell, fractional, species, 2 * high)
     anchor, stop = rarest_run(runs)
-    partner, zero, trial = np.empty(n, np.int64), np.zeros(3), np.empty((1, 3))
+    partner, trial = np.empty(n, np.int64), np.empty((1, 3))
     shift, suspect, near_misses = trial[0], 0, 0
     for target in range(anchor + 1, stop):
         if _root(orbit, target) == anchor:
             continue
         for axis in range(3):
             shift[axis] = fractional[target, axis] - fractional[anchor, axis]
-        known = snap(shift, zero, possible, cell, 2 * high if index_of(possible) > 1 else 0.0)
+        known = snap(shift, possible, cell, 2 * high if index_of(possible) > 1 else 0.0)
         radius = low if known else 2 * high  # the anchor itself may be off by `high`
         failed, crowded = find_nearest(grid, fractional, species, shift, radius, suspect, partner)
         if failed >= 0:

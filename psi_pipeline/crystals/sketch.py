@@ -26,6 +26,7 @@ FEATURES = DIRECTIONS + 2  # sites in the cell, then the logarithms of 8 spacing
 # A sketch is (directions, probes, quantiles). Each cell stores a small one. The fine one is made
 # when that lets many pairs through, as it does among orderings of one alloy.
 SKETCH, FINE_SKETCH = (DIRECTIONS, 4, 8), (13, 16, 16)
+BLOCK_SITES = 2**17 - 1  # a mask: the low bits of a block give the sites of the cells it is for
 _MOST_SKETCHES = 32  # a record with more cells goes unsketched, and passes the filter
 
 
@@ -138,7 +139,8 @@ def find_blocks(crystals: Crystals, cells: Cells, strain: float) -> tuple[Array,
         for cell in range(cells.offsets[record], cells.offsets[record + 1]):
             for side in (-reach, reach):
                 band = math.floor((volume + side) / width)
-                blocks[at] = mix(mix(composition, int(cells.features[cell, 0])), band)
+                sites = int(cells.features[cell, 0])
+                blocks[at] = mix(mix(composition, sites), band) & ~BLOCK_SITES | sites
                 earlier = offsets[record]
                 while blocks[earlier] != blocks[at]:
                     earlier += 1

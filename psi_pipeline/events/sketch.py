@@ -14,14 +14,23 @@ from psi_pipeline.kernels import Array, kernel, leaf
 
 FEATURES = 8
 _WEIGHTS = (0.0, 0.1414, 0.1732, 0.2236, 0.0707, 0.1319, 0.0866, 0.1725)  # their sum is under 1
-_LAG_WEIGHTS = (0.2071, 0.1618, 0.1303)  # their sum is under 1/2
+_LAGS = 12
+# Row m - 1: the weight of each lag in a motif of m events, where lags m apart are the same one.
+# Weights are unrelated, so that unlike sums stay unlike; for lengths and gaps, their sum is under 1/2.
+_LAG_WEIGHTS = (np.arange(1, 2 * _LAGS + 1) ** -0.618).reshape(_LAGS, 2) / 15
+_FOLDED_WEIGHTS = np.array(
+    [
+        (np.arange(1, _LAGS + 1) % m == np.arange(_LAGS + 1)[:, None]) @ _LAG_WEIGHTS
+        for m in range(1, _LAGS + 2)
+    ]
+)
 _OFF_ROUND = 0.3183098861837907  # keeps round numbers away from the edges of bands
 _RATE_BAND = 1e-3  # in the logarithm of the mean spacing
 
 
 @leaf
 def _describe(
-    first: Array, last: Array, spans: Array, period: float, lags: int, row: Array
+    first: Array, last: Array, spans: Array, period: float, weights: Array, row: Array
 ) -> None:
     m = len(first)
     row[0] = period / m
@@ -32,14 +41,14 @@ def _describe(
             least, most = min(least, spans[i]), max(most, spans[i])
         row[1 + 2 * k], row[2 + 2 * k] = least, most
     # Ψ misses the order of durations, so schedules on the hour would all crowd one spot.
-    start = 0
-    for lag in range(lags):
-        start = j = start + 1 if start + 1 < m else 0
-        total = 0.0
+    fill_spans(first, last, period, 1, spans)
+    for lag in range(1, min(m, len(weights))):
+        lengths, gaps, j = 0.0, 0.0, lag
         for i in range(m):
-            total += abs(last[i] - first[i] - last[j] + first[j])
+            lengths += abs(last[i] - first[i] - last[j] + first[j])
+            gaps += abs(spans[i] - spans[j])
             j = j + 1 if j + 1 < m else 0
-        row[7] += total / m * _LAG_WEIGHTS[lag]
+        row[7] += (lengths * weights[lag, 0] + gaps * weights[lag, 1]) / m
 
 
 @leaf
@@ -47,7 +56,7 @@ def _describe_all(
     sequences: Sequences,
     tolerance: float,
     scale_free: bool,
-    lags: int,
+    weights: Array,
     room: Array,
     features: Array,
     reach: Array,
@@ -62,8 +71,8 @@ def _describe_all(
         for i in range(m):
             first[i], spare[i] = starts[low + i] * unit, lengths[low + i] * unit
         fill_endpoints(first, spare, period, last)
-        _describe(first, last, spare, period, lags, features[record])
-        rounding = (period + last[m - 1]) * 2.0**-48
+        _describe(first, last, spare, period, weights[min(m - 1, _LAGS)], features[record])
+        rounding = (period + last[m - 1]) * 2.0**-46
         reach[record] = (tolerance + 2 * real[record, SLACK]) * zoom + rounding
 
 
@@ -71,10 +80,10 @@ def find_features(
     sequences: Sequences, tolerance: float, scale_free: bool, psi_only: bool
 ) -> tuple[Array, Array]:
     """Features, and each sequence's reach: two match only if that close, reach plus reach."""
-    count, lags = len(sequences.whole), 0 if psi_only else len(_LAG_WEIGHTS)
+    count, weights = len(sequences.whole), _FOLDED_WEIGHTS * (not psi_only)
     features, reach = np.zeros((count, FEATURES)), np.empty(count)
     room = np.empty((3, sequences.whole[:, MOTIF].max(initial=0)))
-    _describe_all(sequences, tolerance, scale_free, lags, room, features, reach)
+    _describe_all(sequences, tolerance, scale_free, weights, room, features, reach)
     return features, reach
 
 

@@ -5,10 +5,12 @@ import mmap
 
 import numpy as np
 
+from psi_pipeline.arrays import mix
 from psi_pipeline.crystals.confirm import confirm, measure, same_composition
 from psi_pipeline.crystals.model import Crystals, crystal_at
 from psi_pipeline.crystals.projection import compare_psi
 from psi_pipeline.crystals.sketch import (
+    BLOCK_SITES,
     FINE_SKETCH,
     Cells,
     describe_cell,
@@ -18,7 +20,7 @@ from psi_pipeline.crystals.sketch import (
 from psi_pipeline.density.spans import sort_in_place
 from psi_pipeline.kernels import Array, borrowed, kernel, leaf
 from psi_pipeline.matching.tree import Tree, build_tree, find_overlaps, switch_on
-from psi_pipeline.matching.verdicts import NEW, SETTLED, Verdicts, no_verdicts
+from psi_pipeline.matching.verdicts import NEW, SETTLED, Verdicts, block_offsets, no_verdicts
 from psi_pipeline.settings import Settings
 
 _FEW = 4  # pairs, which are quicker to confirm than to sketch again
@@ -35,19 +37,21 @@ def _candidates(
     cells: Cells,
     owners: Array,
     row: int,
-    block: tuple[int, int],
+    block: tuple[int, int, int],
     tolerance: float,
     work: tuple[Array, Array, Array],
     counts: Array,
 ) -> list[int]:
     """The pairs of cells, of this row and of kept rows, that pass the index and the Ψ filter.
 
-    Each is one number, theirs * cells + mine.
+    Each is one number, theirs * cells + mine. `block` is its range of slots, and its sites.
     """
     offsets, _, features, sketch_offsets, sketches = cells
     stack, found, proposed = work
     passed = [0][:0]
     for mine in range(offsets[row], offsets[row + 1]):
+        if features[mine, 0] != block[2]:
+            continue
         my_row = sketch_offsets[row] + mine - offsets[row]
         for i in range(find_overlaps(tree, mine, block[0], block[1], stack, found)):
             theirs, other = found[i], owners[found[i]]
@@ -105,6 +109,7 @@ def _group(
     owners: Array,
     fine: tuple[Array, Array],
     blocks: Array,
+    names: Array,
     roles: Array,
     limits: tuple[float, float],
     mirrors: bool,
@@ -115,8 +120,11 @@ def _group(
     verdicts, total = no_verdicts(len(roles)), len(owners)
     targets, lookalikes, measures, counts = verdicts
     work = (np.empty((130, 2), np.int64), np.empty(total, np.int64), targets.copy())
+    # Two records can share many blocks. This remembers most of the pairs that failed in one.
+    failures = np.zeros(min(len(roles) ** 2, 2**20) + 1, np.int64)
     for block in range(len(blocks) - 1):
-        slots, kept = (cells.offsets[blocks[block]], cells.offsets[blocks[block + 1]]), 0
+        sites, kept = names[0, blocks[block]] & BLOCK_SITES, 0
+        slots = (cells.offsets[blocks[block]], cells.offsets[blocks[block + 1]], sites)
         for row in range(blocks[block], blocks[block + 1]):
             if roles[row] != SETTLED and kept:
                 counts[0] += kept
@@ -124,7 +132,8 @@ def _group(
                 last = -1
                 for pair in _sifted(passed, crystals, cells, owners, fine, limits):
                     other, out = owners[pair // total], measures[row]
-                    if other == last and not psi_only:
+                    both = mix(mix(0, names[1, other]), names[1, row])
+                    if (other == last and not psi_only) or failures[both % len(failures)] == both:
                         continue
                     counts[2] += other != last
                     a, b, last = crystal_at(crystals, other), crystal_at(crystals, row), other
@@ -139,8 +148,9 @@ def _group(
                         if found:
                             out[1], out[2], out[4] = fit.distance, fit.strain, fit.mirrored
                             out[0], out[3] = measure(a, b, fit)
-                        elif lookalikes[row] < 0:
-                            lookalikes[row] = other
+                        else:
+                            failures[both % len(failures)] = both
+                            lookalikes[row] = other if lookalikes[row] < 0 else lookalikes[row]
                     if found:
                         targets[row] = other
                         counts[3] += 1
@@ -148,14 +158,16 @@ def _group(
             if roles[row] == SETTLED or (roles[row] == NEW and targets[row] < 0):
                 kept += 1
                 for cell in range(cells.offsets[row], cells.offsets[row + 1]):
-                    switch_on(tree, cell, slots[0], slots[1])
+                    if cells.features[cell, 0] == sites:
+                        switch_on(tree, cell, slots[0], slots[1])
     return verdicts
 
 
 def group_crystals(
-    crystals: Crystals, cells: Cells, blocks: Array, roles: Array, settings: Settings
+    crystals: Crystals, cells: Cells, hashes: Array, refs: Array, roles: Array, settings: Settings
 ) -> Verdicts:
-    """Rows come block by block, each in order; `blocks` holds the offsets where they begin."""
+    """Rows come block by block, each in order. `hashes` name their blocks, and `refs` records."""
+    blocks, names = block_offsets(hashes), np.stack([hashes, refs])
     limits = float(settings.tolerance), float(settings.strain)
     reach = np.full(len(cells.features), feature_reach(limits[1]))
     tree = build_tree(cells.features, reach, cells.offsets[blocks])
@@ -164,4 +176,6 @@ def group_crystals(
     # A plain mapping takes memory only for the rows that are filled; numpy would use huge pages.
     room = np.frombuffer(mmap.mmap(-1, len(owners) * math.prod(FINE_SKETCH)), np.uint8)
     fine = np.zeros((len(owners), FINE_SKETCH[0] + 2)), room.reshape(-1, *FINE_SKETCH)
-    return _group(crystals, cells, tree, owners, fine, blocks, roles, limits, mirrors, psi_only)
+    return _group(
+        crystals, cells, tree, owners, fine, blocks, names, roles, limits, mirrors, psi_only
+    )

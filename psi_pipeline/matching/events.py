@@ -8,7 +8,7 @@ from psi_pipeline.events.model import HASH_0, HASH_1, SLACK, Sequences, motif_at
 from psi_pipeline.events.sketch import find_features
 from psi_pipeline.kernels import Array, borrowed, kernel
 from psi_pipeline.matching.tree import Tree, build_tree, find_overlaps, switch_on
-from psi_pipeline.matching.verdicts import NEW, SETTLED, Verdicts, no_verdicts
+from psi_pipeline.matching.verdicts import NEW, SETTLED, Verdicts, block_offsets, no_verdicts
 from psi_pipeline.settings import Settings
 
 
@@ -64,9 +64,10 @@ def _group(
 
 
 def group_sequences(
-    sequences: Sequences, blocks: Array, roles: Array, settings: Settings
+    sequences: Sequences, hashes: Array, roles: Array, settings: Settings
 ) -> Verdicts:
-    """Rows come block by block, each in order; `blocks` holds the offsets where they begin."""
+    """Rows come block by block, each in order. `hashes` name their blocks."""
+    blocks = block_offsets(hashes)
     tolerance, scale_free = settings.event_tolerance, settings.scale_free
     mirrors, psi_only = not settings.keep_mirrors, settings.match == "psi"
     tree = build_tree(*find_features(sequences, tolerance, scale_free, psi_only), blocks)

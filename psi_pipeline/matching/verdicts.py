@@ -27,3 +27,8 @@ def no_verdicts(rows: int) -> Verdicts:
         for column in range(len(MEASURES)):
             measures[row, column] = np.nan
     return Verdicts(targets, targets.copy(), measures, np.zeros(len(COUNTS), np.int64))
+
+
+def block_offsets(hashes: Array) -> Array:
+    """Where each run of equal hashes begins, and then the end."""
+    return np.concatenate([[0], np.flatnonzero(hashes[1:] != hashes[:-1]) + 1, [len(hashes)]])

@@ -43,14 +43,16 @@ def rows_per_share(job: Job, kind: str) -> int:
 
 def _group(job: Job, kind: str, table: pa.Table, roles: Array) -> Verdicts:
     hashes = numbers(table["hash"])
-    blocks = np.concatenate([[0], np.flatnonzero(hashes[1:] != hashes[:-1]) + 1, [len(hashes)]])
     if kind == CRYSTAL:
         from psi_pipeline.matching.crystals import group_crystals
 
-        return group_crystals(crystals_of(table), cells_of(table), blocks, roles, job.settings)
+        refs = numbers(table["ref"])
+        return group_crystals(
+            crystals_of(table), cells_of(table), hashes, refs, roles, job.settings
+        )
     from psi_pipeline.matching.events import group_sequences
 
-    return group_sequences(sequences_of(table), blocks, roles, job.settings)
+    return group_sequences(sequences_of(table), hashes, roles, job.settings)
 
 
 def _in_order(table: pa.Table, ranks: Array) -> Array:

@@ -135,7 +135,7 @@ def _refuse_unapplied_symmetry(path: str, kind: str) -> None:
         # Without LATT -1 there is a centre or centring; a site's fifth number is its occupancy.
         "res": rb"(?s:\A(?!.*^LATT\s+-1\b))|^SYMM\s"
         rb"|^[A-Z]\w*[ \t]+\d+(?:[ \t]+-?\d*\.\d+){3}[ \t]+(?!11?(?:\.0*)?\s)[-\d.]",
-        "xsd": rb'GroupName="(?!P1")|Occupancy="0?\.',
+        "xsd": rb'GroupName="(?!P1"|GroupName")|Occupancy="0?\.',
         "castep-cell": rb"(?i)^\s*%block\s+species_mixture|mixture\s*[=:]",
     }
     if kind in patterns:

@@ -226,7 +226,7 @@ def test_twenty_thousand_sites_are_read(tmp_path):
         ("a.res", ("LATT -1", "")),
         ("a.res", (" 1.0\n", " 0.5\n")),
         ("a.pdb", ("P 1", "P 1 21/c 1")),
-        ("a.xsd", ('GroupName="P1"', 'GroupName="FM-3M"')),
+        ("a.xsd", ('GroupName="GroupName"', 'GroupName="FM-3M"')),
     ],
 )
 def test_symmetry_and_occupancy_that_ase_would_drop(tmp_path, name, change):
