@@ -86,3 +86,10 @@ if __name__ == "__main__":
         for shift in day.split()
     ]
     (HERE / "events/rosters.csv").write_text("id,start,end\n" + "".join(rows))
+    starts = {"03": "06:00", "04": "06:30", "05": "06:00"}
+    rows = [
+        f"press,2025-02-{day} {time},{'5h' if day == '05' else '8h'}\n"
+        for day, time in starts.items()
+    ]
+    # Not .csv: it needs --period, so a run on the whole folder should pass it over.
+    (HERE / "machine_log.txt").write_text("id,start,duration\n" + "".join(rows))

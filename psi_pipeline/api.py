@@ -4,7 +4,7 @@ import json
 import os
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +21,7 @@ from psi_pipeline.crystals.radii import neighbor_radii
 from psi_pipeline.density.sequence import PeriodicSequence
 from psi_pipeline.errors import PsiError, UsageError
 from psi_pipeline.kernels import Array
+from psi_pipeline.matching.verdicts import MEASURES
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.run import execute
 from psi_pipeline.readers.atoms import entry_of
@@ -100,56 +101,38 @@ def deduplicate(records: Any, **options: Any) -> pd.DataFrame:
     """Group crystals or event sequences. Options are the config keys, such as `tolerance`.
 
     `records` is a list or dict of `ase.Atoms` or pymatgen structures, a DataFrame laid out like
-    an input table, or a path. The result has a row for each record, in the order given: `id`
+    an input table, or paths. The result has a row for each record, in the order given: `id`
     (a list's index, as text), `keep`, `kept_id`, and the measures of the `duplicates` table.
     A record that could not be used is kept, and `rejected` says why.
     """
-    with _as_input(records) as path, tempfile.TemporaryDirectory(prefix="psi-") as out:
-        execute(replace(_template(options), inputs=(path,), out=out), allow_cluster=False)
+    if isinstance(records, Iterator):
+        records = list(records)
+    paths = [records] if isinstance(records, str | os.PathLike) else records
+    are_paths = isinstance(paths, list | tuple) and all(
+        isinstance(p, str | os.PathLike) for p in paths
+    )
+    with ExitStack() as stack:
+        inputs = [
+            stack.enter_context(_as_input(each)) for each in (paths if are_paths else [records])
+        ]
+        out = stack.enter_context(tempfile.TemporaryDirectory(prefix="psi-"))
+        execute(replace(_template(options), inputs=tuple(inputs), out=out), allow_cluster=False)
         folder, results = Folder(out), Results(out)
         table = results.table("records").iloc[_positions(folder, load(folder).parts)]
-        table = table.merge(
-            results.table("duplicates").drop(columns=["id", "kept_key"]), "left", "key"
-        )
-        rejects = results.table("rejects")
-    is_empty = hasattr(records, "__len__") and not len(records)
-    if table.empty and rejects["id"].isna().all() and not is_empty:
-        raise PsiError(rejects["reason"].iloc[0] if len(rejects) else "nothing could be read")
-    table = table.assign(kept_id=table["kept_id"].fillna(table["id"]), rejected=None)
-    if len(rejects) and not is_empty:
-        unusable = pd.DataFrame(
-            {
-                "id": rejects["id"],
-                "keep": True,
-                "kept_id": rejects["id"],
-                "rejected": rejects["reason"],
-            }
-        )
-        table = pd.concat([table.drop(columns="rejected"), unusable], ignore_index=True)
-        if not isinstance(records, str | os.PathLike | pd.DataFrame):
-            names = (
-                {str(name): i for i, name in enumerate(records)}
-                if isinstance(records, Mapping)
-                else None
-            )
-            table = table.sort_values(
-                "id", key=lambda ids: ids.map(names or int), ignore_index=True
-            )
-    measures = ["psi_distance", "distance", "strain", "shift", "mirrored"]
-    return table[
-        [
-            "id",
-            "keep",
-            "kept_id",
-            "kind",
-            "size",
-            "formula",
-            "psi_hash",
-            *measures,
-            "warnings",
-            "rejected",
-        ]
-    ]
+        pairs, rejects = results.table("duplicates"), results.table("rejects")
+    table = table.merge(pairs.drop(columns=["id", "kept_key"]), "left", "key")
+    table["kept_id"] = table["kept_id"].fillna(table["id"])
+    if len(rejects) and table.empty:
+        place = f"{rejects['source'][0]}: " if are_paths else ""
+        raise PsiError(f"nothing could be read: {place}{rejects['reason'][0]}")
+    if len(rejects):
+        unusable = rejects.assign(keep=True, kept_id=rejects["id"], rejected=rejects["reason"])
+        table = pd.concat([table, unusable], ignore_index=True)
+        if not are_paths and not isinstance(records, pd.DataFrame):
+            names = records if isinstance(records, Mapping) else range(len(records))
+            table = table.set_index("id").loc[list(map(str, names))].reset_index()
+    about = ["kind", "size", "formula", "psi_hash", *MEASURES, "warnings", "rejected"]
+    return table.reindex(columns=["id", "keep", "kept_id", *["source"] * are_paths, *about])
 
 
 def compare(a: Any, b: Any, **options: Any) -> Comparison:
@@ -187,7 +170,7 @@ def features(records: Any, **options: Any) -> pd.DataFrame:
     """
     with _as_input(records) as path, unmatched_run(path, _template(options)) as run:
         for reject in run.first_rejects():
-            raise PsiError(f"{reject['id'] or reject['source']}: {reject['reason']}")
+            raise PsiError(f"record {reject['id'] or reject['source']}: {reject['reason']}")
         return _features(run.folder, run.parts(), "id")
 
 

@@ -37,7 +37,7 @@ def unpacked(column: Column, dtype: type, *shape: int) -> tuple[Array, Array]:
     """The inverse of `packed`: (offsets, values), where each value has this shape."""
     offsets, data = text_bytes(column)
     size = np.dtype(dtype).itemsize * int(np.prod(shape))
-    values = data[offsets[0] : offsets[-1]].copy().view(dtype).reshape(-1, *shape)
+    values: Array = data[offsets[0] : offsets[-1]].copy().view(dtype).reshape(-1, *shape)
     return (offsets - offsets[0]) // size, values
 
 

@@ -102,7 +102,9 @@ def _command(*groups: Options) -> Callable[[Callable[..., None]], Any]:
         for name, (kind, placeholder, text) in (item for group in groups for item in group.items()):
             flag = "--" + name.replace("_", "-")
             flag += f"/--no-{flag[2:]}" if kind is bool else ""
-            option = typer.Option(flag, metavar=placeholder, help=text, show_default=False)
+            option = typer.Option(
+                flag, *["-o"] * (name == "out"), metavar=placeholder, help=text, show_default=False
+            )
             annotation = function.__annotations__[name] = Annotated[kind | None, option]
             keyword = inspect.Parameter.KEYWORD_ONLY
             parameters.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
@@ -244,7 +246,7 @@ def report(folder: Annotated[str, typer.Argument(metavar="DIR")]) -> None:
 def plot(
     record: Annotated[str, typer.Argument(metavar="INPUT", help="A file, or FILE#ID.")],
     output: Annotated[
-        str, typer.Option("-o", "--output", metavar="FILE", help=".png, .svg or .pdf")
+        str, typer.Option("-o", "--output", "--out", metavar="FILE", help=".png, .svg or .pdf")
     ],
     kind: Annotated[
         str,

@@ -18,7 +18,7 @@ from psi_pipeline.errors import BadInput, UsageError
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.readers.layout import ROLES
 from psi_pipeline.readers.spellings import CLOCK, DURATION, NUMBER, UNIT_NAMES, Dialect, parse_time
-from psi_pipeline.readers.urls import is_url
+from psi_pipeline.readers.urls import is_url, without_secrets
 from psi_pipeline.settings import Quantity, Settings
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.manifest import load
@@ -204,6 +204,8 @@ class Config(BaseModel):
     def request(self, command: str) -> Request:
         if not self.inputs:
             raise UsageError("no input is given: name files or folders, or `inputs` in a config")
+        if configs := [name for name in self.inputs if name.endswith(".toml")]:
+            raise UsageError(f"{without_secrets(configs[0])} is a config: give it with --config")
         if not self.out:
             raise UsageError("no output folder is given: add --out DIR, or `out` in a config")
         if not is_url(self.out) and os.path.isfile(self.out):
@@ -279,5 +281,8 @@ def resolve(path: str | None, given: Mapping[str, Any]) -> Config:
     if not conflicts and theirs.event_tolerance != config.settings().event_tolerance:
         conflicts = ["time-unit, which gives time-tolerance its unit"]
     if conflicts:
-        raise UsageError(f"{Folder(database)} was made with other settings: {'; '.join(conflicts)}")
+        raise UsageError(
+            f"{Folder(database)} was made with other settings: {'; '.join(conflicts)}. "
+            "A check uses the database's own, so leave these out."
+        )
     return config

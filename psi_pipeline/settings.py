@@ -1,5 +1,6 @@
 """Validated settings as plain data, cheap to send to workers. config.py builds them."""
 
+import json
 from dataclasses import asdict, dataclass
 from fractions import Fraction
 from typing import Any
@@ -77,8 +78,12 @@ class Settings:
     def conflicts(self, stored: dict[str, Any]) -> list[str]:
         """The settings that would give results stored under `stored` another meaning."""
         before = Settings().as_config() | stored
+
+        def shown(value: Any) -> str:
+            return "not set" if value in (None, {}) else json.dumps(value).strip('"')
+
         return [
-            f"{name.replace('_', '-')} (stored: {before[name]}, now: {value})"
+            f"{name.replace('_', '-')} (stored: {shown(before[name])}, now: {shown(value)})"
             for name, value in self.as_config().items()
             if name not in _FREE_TO_CHANGE and before[name] != value
         ]

@@ -25,6 +25,7 @@ def test_deduplicate_keeps_order_and_loses_nothing():
     assert list(found["rejected"].notna()) == [False, True, False, False]
     assert list(psi.deduplicate(dict(zip("wxyz", items)))["kept_id"]) == list("wxwz")
     assert psi.deduplicate([]).empty
+    assert psi.deduplicate(SAMPLES.glob("crystals/salt*"))["keep"].sum() == 1
 
 
 def test_deduplicate_a_frame():

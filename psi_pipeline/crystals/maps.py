@@ -17,8 +17,10 @@ from psi_pipeline.crystals.lattice import (
     times,
     transposed,
 )
-from psi_pipeline.crystals.model import Crystal
+from psi_pipeline.crystals.model import Crystal, formula_units
 from psi_pipeline.kernels import Array, kernel, leaf
+
+_LONG_BASIS = 64  # cells of the target lattice in one of the source
 
 
 @leaf
@@ -87,9 +89,20 @@ def lattice_maps(a: Crystal, b: Crystal, strain: float) -> tuple[list[Array], li
     number of sites per cell. Its negative is the mirrored map.
     """
     maps, strains = [a.cell][:0], [0.0][:0]
-    source, target = finer_cell(b.sure, b.cell), finer_cell(a.possible, a.cell)
+    source_dual, target_dual, refinement = b.sure, a.possible.copy(), 1
     source_sites = len(b.species) // index_of(b.sure)
     target_sites = len(a.species) // index_of(a.possible)
+    # A long basis has countless images. Then b's possible lattice is mapped instead, into the one
+    # that holds every translation of a: its possible lattice, divided by the cell's formula units.
+    units, finest_sites = (
+        formula_units(a.species) // index_of(a.possible),
+        len(b.species) // index_of(b.possible),
+    )
+    if source_sites > max(_LONG_BASIS * target_sites, finest_sites * units**3):
+        source_dual, source_sites, refinement = b.possible, finest_sites * units**3, units
+    for at in range(9):
+        target_dual[at // 3, at % 3] *= refinement
+    source, target = finer_cell(source_dual, b.cell), finer_cell(target_dual, a.cell)
     stretch = 1 + strain + 1e-9
     swelling = abs(det(source) / det(target)) * target_sites / source_sites
     if source_sites % target_sites or max(swelling, 1 / swelling) > stretch**3:
@@ -105,8 +118,9 @@ def lattice_maps(a: Crystal, b: Crystal, strain: float) -> tuple[list[Array], li
     slack, product = 3 * (stretch - 1) * abs(third[0, 2]), dot(source[0], source[1])
     skew = (stretch**2 - 1) * math.sqrt(dot(source[0], source[0]) * dot(source[1], source[1]))
     undo, thirds = inverse(source), np.empty((8, 3))
-    before, after = transposed(a.possible), reciprocal(b.sure)
+    before, after = transposed(target_dual), reciprocal(source_dual)
     a_sure, b_possible = reciprocal(a.sure), transposed(b.possible)
+    b_sure, a_possible = reciprocal(b.sure), transposed(a.possible)
     for i in range(len(us)):
         for j in range(len(vs)):
             if abs(dot(us[i], vs[j]) - product) > skew:
@@ -133,7 +147,9 @@ def lattice_maps(a: Crystal, b: Crystal, strain: float) -> tuple[list[Array], li
                 multiply(spare, after, matrix)
                 multiply(a_sure, matrix, spare)
                 multiply(spare, b_possible, spare)
-                if is_whole(spare):
+                if is_whole(spare) and (
+                    refinement == 1 or is_whole(times(times(b_sure, inverse(matrix)), a_possible))
+                ):
                     maps.append(matrix)
                     strains.append(found)
     return maps, strains

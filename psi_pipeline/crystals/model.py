@@ -1,5 +1,6 @@
 """Crystals as arrays: as they were read, and as prepared for comparison."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -92,3 +93,12 @@ def rarest_run(runs: Array) -> tuple[int, int]:
         if runs[run + 1] - runs[run] < runs[best + 1] - runs[best]:
             best = run
     return runs[best], runs[best + 1]
+
+
+@kernel
+def formula_units(species: Array) -> int:
+    """The greatest common divisor of the numbers of sites of each sorted species."""
+    units = 0
+    for end in species_runs(species):
+        units = math.gcd(units, end)
+    return units

@@ -26,7 +26,14 @@ from psi_pipeline.crystals.lattice import (
     times,
     transposed,
 )
-from psi_pipeline.crystals.model import Crystal, Crystals, Structures, rarest_run, species_runs
+from psi_pipeline.crystals.model import (
+    Crystal,
+    Crystals,
+    Structures,
+    formula_units,
+    rarest_run,
+    species_runs,
+)
 from psi_pipeline.crystals.pairing import (
     displacements,
     find_nearest,
@@ -119,9 +126,7 @@ def _translations(
     sure, possible, orbit = identity(), identity(), np.empty(n, np.int64)
     for i in range(n):
         orbit[i] = i
-    units = 0  # a translation is a multiple of 1/units: it permutes the sites of each species
-    for run in range(len(runs) - 1):
-        units = math.gcd(units, runs[run + 1] - runs[run])
+    units = formula_units(species)  # a translation permutes like sites, so it is in 1/units
     if units == 1:
         return sure, possible, orbit
     grid = make_grid(cell, fractional, species, 2 * high)

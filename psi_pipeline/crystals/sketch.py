@@ -17,7 +17,7 @@ from psi_pipeline.crystals.lattice import (
     put,
     widest_planes,
 )
-from psi_pipeline.crystals.model import Crystal, Crystals, crystal_at, species_runs
+from psi_pipeline.crystals.model import Crystal, Crystals, crystal_at, formula_units, species_runs
 from psi_pipeline.crystals.projection import DIRECTIONS
 from psi_pipeline.density.spans import fill_spans, sort_in_place
 from psi_pipeline.kernels import Array, borrowed, kernel, leaf
@@ -112,14 +112,12 @@ def feature_reach(strain: float) -> float:
 
 
 @kernel
-def composition_hash(species: Array) -> tuple[int, int]:
-    """Of sorted species: a hash of their proportions, and how many formula units there are."""
-    runs, units, state = species_runs(species), 0, 0
-    for run in range(len(runs) - 1):
-        units = math.gcd(units, runs[run + 1] - runs[run])
+def _composition_hash(species: Array) -> int:
+    """Of the proportions of sorted species."""
+    runs, units, state = species_runs(species), formula_units(species), 0
     for run in range(len(runs) - 1):
         state = mix(mix(state, species[runs[run]]), (runs[run + 1] - runs[run]) // units)
-    return state, units
+    return state
 
 
 @kernel
@@ -133,7 +131,7 @@ def find_blocks(crystals: Crystals, cells: Cells, strain: float) -> tuple[Array,
     offsets, blocks = np.zeros(count + 1, np.int64), np.empty(2 * len(cells.duals), np.int64)
     for record in range(count):
         crystal = crystal_at(crystals, record)
-        composition, _ = composition_hash(crystal.species)
+        composition = _composition_hash(crystal.species)
         volume = math.log(abs(det(crystal.cell)) / len(crystal.species))
         at = offsets[record]
         for cell in range(cells.offsets[record], cells.offsets[record + 1]):

@@ -23,6 +23,12 @@ def _number(value: Number) -> Number:
     return float(value)
 
 
+def _order(k: int) -> int:
+    if k < 0:
+        raise ValueError(f"k must be 0 or more, not {k}")
+    return k
+
+
 def simplest_fraction(value: Number) -> Fraction:
     """What a float most likely stands for: 0.1 is 1/10, and 0.3333333333333333 is 1/3."""
     if not isinstance(value, float):
@@ -99,19 +105,17 @@ class PeriodicSequence:
         return [start for start, _ in self.intervals], last
 
     def _spans(self, k: int) -> list[Number]:
-        if k < 0:
-            raise ValueError(f"k must be 0 or more, not {k}")
         m, (first, last) = len(self), self._endpoints
         return [first[(i + k) % m] + (i + k) // m * self.period - last[i] for i in range(m)]
 
     def spans(self, k: int) -> list[Number]:
         """D_k, sorted: the distances from each end to the k-th next start. D_1 holds the gaps."""
-        return sorted(self._spans(k))
+        return sorted(self._spans(_order(k)))
 
     def _slope_changes(self, k: int) -> Counter[Number]:
         """ψ_k(t) = [k = 0] + the sum over spans d of change * max(0, 2t - d) / period."""
         changes: Counter[Number] = Counter()
-        for order, weight in ((k - 1, 1), (k, -2), (k + 1, 1)) if k else ((0, -1), (1, 1)):
+        for order, weight in ((k - 1, 1), (k, -2), (k + 1, 1)) if _order(k) else ((0, -1), (1, 1)):
             for span in self._spans(order):
                 changes[span] += weight
         return changes

@@ -16,7 +16,7 @@ FEATURES = 8
 _WEIGHTS = (0.0, 0.1414, 0.1732, 0.2236, 0.0707, 0.1319, 0.0866, 0.1725)  # their sum is under 1
 _LAGS = 12
 # Row m - 1: the weight of each lag in a motif of m events, where lags m apart are the same one.
-# Weights are unrelated, so that unlike sums stay unlike; for lengths and gaps, their sum is under 1/2.
+# The weights, for lengths and for gaps, keep unlike sums unlike. Their total is under 1/2.
 _LAG_WEIGHTS = (np.arange(1, 2 * _LAGS + 1) ** -0.618).reshape(_LAGS, 2) / 15
 _FOLDED_WEIGHTS = np.array(
     [

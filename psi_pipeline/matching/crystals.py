@@ -39,6 +39,7 @@ def _candidates(
     row: int,
     block: tuple[int, int, int],
     tolerance: float,
+    every_cell: bool,
     work: tuple[Array, Array, Array],
     counts: Array,
 ) -> list[int]:
@@ -55,13 +56,16 @@ def _candidates(
         my_row = sketch_offsets[row] + mine - offsets[row]
         for i in range(find_overlaps(tree, mine, block[0], block[1], stack, found)):
             theirs, other = found[i], owners[found[i]]
-            counts[1] += proposed[other] != row
+            is_repeat = proposed[other] == row
+            counts[1] += not is_repeat
             proposed[other] = row
             their_row = sketch_offsets[other] + theirs - offsets[other]
             if _is_sketched(cells, row) and _is_sketched(cells, other):
                 one, two, reach = sketches[my_row], sketches[their_row], tree.reach[mine]
                 if not sketches_agree(features[mine], one, features[theirs], two, tolerance, reach):
                     continue
+            elif is_repeat and not every_cell:
+                continue
             passed.append(theirs * len(owners) + mine)
     return passed
 
@@ -128,7 +132,9 @@ def _group(
         for row in range(blocks[block], blocks[block + 1]):
             if roles[row] != SETTLED and kept:
                 counts[0] += kept
-                passed = _candidates(tree, cells, owners, row, slots, tolerance, work, counts)
+                passed = _candidates(
+                    tree, cells, owners, row, slots, tolerance, psi_only, work, counts
+                )
                 last = -1
                 for pair in _sifted(passed, crystals, cells, owners, fine, limits):
                     other, out = owners[pair // total], measures[row]

@@ -60,10 +60,12 @@ def join_notes(first: Column, second: Column) -> Column:
 
 def store_records(job: Job, records: pa.Table) -> Result:
     """Write a part's records and roster; returns those fields of its `Part`."""
+    warnings = records["warnings"].filter(pc.not_equal(records["warnings"], ""))
     stored = records.select([name for name in records.column_names if name != "ref"])
     return {
         "size": len(records),
-        "warned": int(numbers(pc.not_equal(records["warnings"], "")).sum()),
+        "warned": len(warnings),
+        "warning": warnings[0].as_py() if len(warnings) else "",
         "records": write_table(job.folder, job.state("records"), stored),
         "roster": write_roster(job.folder, job.state("roster"), records),
     }

@@ -76,7 +76,8 @@ def plan_run(request: Request, job: Job, manifest: Manifest) -> Plan:
         ]
     tasks = [ReadTask(origins) for origins in _batched(changed, _BYTES_EACH)]
     unseen = manifest.origins.keys() - present - set(pruned)
-    missing = sum(not is_url(name) and not os.path.exists(name) for name in unseen)
+    # A name with escapes stands for bytes that are not UTF-8, and cannot be looked up.
+    missing = sum(not (is_url(name) or "\\udc" in name or os.path.exists(name)) for name in unseen)
     return Plan(listing, stamps, pruned, tasks, sum(weight for _, weight in changed), missing)
 
 

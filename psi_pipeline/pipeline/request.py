@@ -6,9 +6,7 @@ from typing import Any
 from psi_pipeline.errors import printable
 from psi_pipeline.settings import Settings
 
-_UPDATE = (
-    "Read {read} records ({sources_unchanged} sources unchanged): {added} new, {removed} gone."
-)
+_UPDATE = "Read {read} records: {added} new or changed, {removed} gone or replaced."
 _OUTCOMES = {
     "run": "{kept} kept, {duplicates} duplicates, {rejected} rejected.",
     "check": "{kept} new, {duplicates} in the database already, {rejected} rejected.",
@@ -39,6 +37,8 @@ class Summary:
     out: str
     counts: dict[str, int]  # as in the `runs` table
     first_rejects: list[dict[str, Any]]
+    example_warning: str
+    has_old_report: bool
     failure: str | None  # why the run counts as failed although its tables were written
 
     def lines(self) -> list[str]:
@@ -51,6 +51,9 @@ class Summary:
             lines.append(
                 f"Records with warnings: {c['warned']}; see the `warnings` column of `records`."
             )
+            lines.append(f"  for example: {self.example_warning}")
+        if self.has_old_report:
+            lines.append("report.html is from an earlier run; `psi report` writes it anew.")
         if self.counts["sources_missing"]:
             lines.append(
                 f"Files that are gone: {c['sources_missing']}. Their records may be the kept ones; "

@@ -298,6 +298,8 @@ class Run:
             str(self.folder),
             {n: counts[n] for n in RUN_COUNTS},
             self._rejected["first"],
+            next((part.warning for part in reversed(parts) if part.warning), ""),
+            self.folder.exists("report.html"),
             failure,
         )
         if request.rebuild and self._before.parts and (plan.listing.unreachable or not parts):

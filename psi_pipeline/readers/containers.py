@@ -133,7 +133,7 @@ def _expand(source: Source, allowance: _Allowance, depth: int) -> Iterator[Sourc
     if depth == _DEEPEST:
         raise BadInput(f"archives are nested more than {_DEEPEST} deep")
     for name, open_member in _members(source):
-        name = storable(name).removeprefix("./")
+        name = storable(name.replace("\\", "/")).removeprefix("./")
         if is_hidden(name) or not format_of(name):
             yield None
         else:

@@ -167,7 +167,8 @@ def interpret(table: pa.Table, layout: Layout, dialect: Dialect, settings: Setti
         period.pairs[unstated & is_clock] = 86400, 1
         flaws.add(
             unstated & ~is_clock,
-            "no period is known; add a period column, or set --period, as in --period 1w",
+            "no period is known, as this is not a time of day such as 09:30; add a period column, "
+            "or set --period, as in --period 1w",
         )
     if is_clock.any():  # on a circle of a day or less, 25:10 is 01:10
         circular = is_clock & ~(ticks.floats_of_pairs(period.pairs) > 86400)
@@ -178,7 +179,16 @@ def interpret(table: pa.Table, layout: Layout, dialect: Dialect, settings: Setti
             name for name in layout.unused if re.search(r"(?<!up)dat[eu]|day|dow\b", name.lower())
         ]
         if dates:
-            warnings.add(is_clock, f"the column {dates[0]!r} was not used, so all days lie on one")
+            ignored = f"the column {dates[0]!r} is not used, so all events would lie on one day"
+            remedy = f"join it to the time, as in --column start={dates[0]}+start"
+            flaws.add(is_clock & ~circular, f"{ignored}; {remedy}".replace("{", "("))
+            warnings.add(is_clock, f"{ignored.replace('would ', '')}; if they should not, {remedy}")
+        elif layout.unused:
+            warnings.add(
+                is_clock & ~circular,
+                f"times of day were laid on a longer period; if {layout.unused[0]!r} or another "
+                "column holds the day, join it to the time with --column",
+            )
 
     pairs = [in_lowest_units(times.pairs) for times in (start, second, period)]
     form = _FORMS[role] if role else ticks.POINTS
@@ -193,6 +203,7 @@ def interpret(table: pa.Table, layout: Layout, dialect: Dialect, settings: Setti
     if not role and layout.unused:
         warnings.add(
             np.ones(count, bool),
-            f"events were read as points; to use {', '.join(layout.unused[:5])}, see --column",
+            f"events were read as points; if {layout.unused[0]!r} or another column holds their "
+            "ends, say so with --column end=NAME or --column duration=NAME",
         )
     return rows

@@ -29,7 +29,7 @@ _BY_SUFFIX = {
 
 def unpacked_name(name: str) -> tuple[PurePosixPath, str | None]:
     """A file's base name less its compression suffix, and the module that undoes that."""
-    path = PurePosixPath(PurePosixPath(name.replace("\\", "/")).name or "_")
+    path = PurePosixPath(PurePosixPath(name).name or "_")
     codec = COMPRESSIONS.get(path.suffix.lower())
     return (path.with_suffix("") if codec else path), codec
 

@@ -51,7 +51,8 @@ def _plain(heading: str) -> str:
 
 def _unit_in(heading: str) -> str | None:
     name, _, unit = heading.rpartition("_")
-    return UNIT_NAMES.get(unit) if name and unit != "m" else None
+    is_clear = unit != "m" if name else unit in ("seconds", "minutes", "hours", "days")
+    return UNIT_NAMES.get(unit) if is_clear else None
 
 
 def _find(headings: list[str], role: str) -> list[int]:
@@ -109,10 +110,10 @@ def find_layout(header: Sequence[str], mapped: Mapped) -> Layout:
         if (kind == "events" and role != "cif") or (kind != "events" and not for_events):
             raise BadInput(f"--column {role}={name}: there is no such column (found: {shown})")
     columns = {role: columns[role] for role in ("id", *roles) if role in columns}
-    for role, names in rivals.items():
-        if role in columns and len(names) > 1:
+    for role, alike in rivals.items():
+        if role in columns and len(alike) > 1:
             raise BadInput(
-                f"{len(names)} columns could be the {role} ({', '.join(names)}); choose one with "
+                f"{len(alike)} columns could be the {role} ({', '.join(alike)}); choose one with "
                 f"--column {role}=NAME, or join a date and a time with --column {role}=DATE+TIME"
             )
     timed = {role: found[0] for role, found in columns.items() if role in TIME_ROLES}

@@ -7,6 +7,7 @@ import stat
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from psi_pipeline.errors import BadInput, brief
@@ -14,7 +15,8 @@ from psi_pipeline.readers.formats import format_of, is_hidden
 from psi_pipeline.readers.text import storable
 from psi_pipeline.readers.urls import is_database, is_url, scrub, without_secrets
 
-OUTPUT_MARKER = "_psi/manifest.json"  # folders that hold this are output, and never input
+OUTPUT_MARKER = "_psi/manifest.json"  # a folder that holds this is an output folder
+_OUTPUT = re.compile(r"_psi|records|duplicates|fingerprints|(space_)?densities|rejects|runs")
 UNKNOWN_SIZE = 2**30  # bytes; a database is planned for as a large file
 
 
@@ -48,14 +50,18 @@ def _local_file(path: str, named: bool) -> Origin:
     stamp = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
     if format_of(real) == "sqlite" and os.path.exists(real + "-wal"):
         stamp = uuid.uuid4().hex
-    label = real if format_of(real) else path
+    label = os.path.basename(real if format_of(real) else path)
     return Origin(storable(real), real, storable(label), status.st_size, stamp, named)
 
 
-def _walk(folder: str, listing: Listing, seen: set[str]) -> Iterator[str]:
-    """Files with a known format. Follows links, but into no folder twice."""
+def _walk(folder: str, listing: Listing, seen: set[str], out: str | None) -> Iterator[str]:
+    """Files with a known format, but no psi tables. Follows links, into no folder twice."""
     real = os.path.realpath(folder)
-    if real in seen or os.path.exists(os.path.join(real, OUTPUT_MARKER)):
+    is_output = os.path.exists(os.path.join(real, OUTPUT_MARKER))
+    if is_output and real == out and seen:  # inside an input, and not itself one
+        listing.out_of_sight.append(real)
+        return
+    if real in seen:
         return
     seen.add(real)
     try:
@@ -64,10 +70,12 @@ def _walk(folder: str, listing: Listing, seen: set[str]) -> Iterator[str]:
         _lose(listing, real, error)
         return
     for entry in entries:
+        if is_output and _OUTPUT.fullmatch(entry.name):
+            continue
         if is_hidden(entry.name):
             listing.passed_over += 1
         elif entry.is_dir():
-            yield from _walk(entry.path, listing, seen)
+            yield from _walk(entry.path, listing, seen, out)
         elif format_of(entry.name):
             yield entry.path
         else:
@@ -85,16 +93,25 @@ def _lose(listing: Listing, location: str, error: Exception) -> None:
     listing.out_of_sight.append(name if fixed == name else os.path.dirname(fixed))
 
 
+def _is_table(path: str) -> bool:
+    """Whether a path is, or lies in, one of the folders that psi writes."""
+    parts = Path(os.path.realpath(path)).parts
+    return any(
+        _OUTPUT.fullmatch(part) and Path(*parts[:i], OUTPUT_MARKER).exists()
+        for i, part in enumerate(parts)
+    )
+
+
 def _local(location: str, listing: Listing, out: str | None) -> Iterator[Origin]:
     location = os.path.expanduser(location)
     is_pattern = glob.has_magic(location) and not os.path.lexists(location)
     paths = glob.glob(location, recursive=True) if is_pattern else [location]
     seen: set[str] = set()
     for path in paths:
-        if is_pattern and out and (os.path.realpath(path) + os.sep).startswith(out + os.sep):
+        if is_pattern and _is_table(path):
             continue
         if os.path.isdir(path):
-            files, named = list(_walk(path, listing, seen)), False
+            files, named = list(_walk(path, listing, seen, out)), False
         elif is_pattern and not format_of(path) and not os.path.splitext(location)[1].strip(".*"):
             listing.passed_over += 1
             continue
@@ -120,10 +137,11 @@ def _remote(location: str, listing: Listing) -> Iterator[Origin]:
     else:
         found, named = {path: info}, True
     root = re.split(r"[^/]*[*?[]", path)[0]
-    outputs = tuple(p[: -len(OUTPUT_MARKER)] for p in found if p.endswith(OUTPUT_MARKER))
+    outputs = [p.removesuffix(OUTPUT_MARKER) for p in found if p.endswith(OUTPUT_MARKER)]
     prefix = location[: location.rindex(path)] if path in location else None
     for file, info in found.items():
-        if info["type"] == "directory" or file.startswith(outputs):
+        tops = (file.removeprefix(out).partition("/")[0] for out in outputs if file.startswith(out))
+        if info["type"] == "directory" or any(map(_OUTPUT.fullmatch, tops)):
             continue
         if not named and (not format_of(file) or is_hidden(file.removeprefix(root))):
             listing.passed_over += 1

@@ -44,6 +44,8 @@ _DATE = re.compile(
     r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?([./ -]) *(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?"
     r"[.,/ -] *(\d{1,4})(?:(?:t|,? +(?:at +)?)(.+))?"
 )
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_WEEKDAY = re.compile(rf"({'|'.join(_WEEKDAYS)})(?:day|s|sday|nesday|rs?|rsday|urday)?\.?,? (.+)")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d(?:\.\d+)?)?(.*)")
 _AMOUNT = re.compile(r"(\d+(?:[.,]\d+)?(?:/[1-9]\d*)?|\.\d+) *([a-zµμ]+)[, ]*")
 _ISO_DURATION = re.compile(r"p((?:[\d.,]+[wd])*)(?:t((?:[\d.,]+[hms])+))?")
@@ -132,6 +134,8 @@ def _day(first: str, mark: str, second: str, third: str, order: str | None) -> d
 def _timestamp(text: str, order: str | None) -> tuple[int, Fraction] | None:
     if match := _COMPACT.fullmatch(text):
         text = "{}-{}-{}t{}:{}:{}{}".format(*match.groups()[:5], match[6] or "00", match[7])
+    if (match := _WEEKDAY.fullmatch(text)) and re.fullmatch(_CLOCK, match[2]):
+        text = f"1970-01-{5 + _WEEKDAYS.index(match[1])} {match[2]}"  # the first whole week
     if not (match := _DATE.fullmatch(text)):
         return None
     day = _day(match[1], match[2], match[3], match[4], order)

@@ -61,7 +61,9 @@ def _pick(
         note = f"{name} holds {count + len(rejects):,} records; choose one, as in {name}#{ids[0]}"
         if not first_of_many:
             raise UsageError(note)
-        first_of_many(f"{note}. Using the first.")
+        first_of_many(
+            f"{name} holds {count:,} records. Drawing the first; {name}#ID picks another."
+        )
     row = found[0].row  # copied, as its file is about to go
     return Record(found[0].kind, pa.Table.from_pylist(row.to_pylist(), row.schema))
 

@@ -1,5 +1,6 @@
 """Draw a record's density functions."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -114,7 +115,7 @@ def _draw_trapezoids(axes: Any, line: Line, k: int, unit: str) -> None:
     below = np.zeros(len(grid))
     for i, shape in enumerate(shapes[:_MOST_SHAPES]):
         label = rf"$\eta_{{{i + 1}}}$" if len(shapes) <= 8 else r"each $\eta$" if i == 0 else None
-        above = below + np.interp(grid, *zip(*shape))
+        above = below + np.interp(grid, [t for t, _ in shape], [eta for _, eta in shape])
         axes.fill_between(grid, below, above, facecolor=(_COLORS(i % 10), 0.35), label=label)
         if len(shapes) <= 8:
             axes.plot(*zip(*shape), color=_COLORS(i % 10), linestyle="--")
@@ -135,7 +136,8 @@ def _draw_trapezoids(axes: Any, line: Line, k: int, unit: str) -> None:
 def _save(figure: Figure, title: str, path: str) -> None:
     figure.suptitle(printable(title), parse_math=False, fontweight="bold", wrap=False)
     try:
-        figure.savefig(path, dpi=110)
+        with warnings.catch_warnings(action="ignore"):  # about letters that the font lacks
+            figure.savefig(path, dpi=110)
     except OSError as error:
         raise PsiError(f"cannot write {path}: {error.strerror}") from None
 

@@ -25,7 +25,9 @@ def _fixed(values: Array) -> pa.Array:
 
 def _unfixed(column: Column, dtype: type, *shape: int) -> Array:
     cells, size = single(column), int(np.prod(shape))
-    values = np.frombuffer(cells.buffers()[1], dtype, len(cells) * size, cells.offset * size * 8)
+    values: Array = np.frombuffer(
+        cells.buffers()[1], dtype, len(cells) * size, cells.offset * size * 8
+    )
     return values.reshape(-1, *shape).copy()
 
 

@@ -163,3 +163,20 @@ def test_radii_decide_what_psi_alone_can_see(radii, merged):
     a, b = on_a_line("CoNiO", [0, 2, 5], 11), on_a_line("NiCoO", [0, 2, 5], 11)
     assert judge(a, b, radii=radii) is None
     assert (judge(a, b, match="psi", radii=radii, tolerance=0.005) is not None) == merged
+
+
+@each_limit
+@pytest.mark.parametrize(
+    "base", [bulk("Cu"), bulk("Si"), bulk("NaCl", "rocksalt", 5.6), bulk("Mg")]
+)
+def test_large_supercells_too_noisy_to_reduce_for_sure(base, limits):
+    rng, tolerance = np.random.default_rng(0), limits["tolerance"]
+    noisy = rewritten(rng, base.repeat((6, 5, 4)), 1, 0.7 * tolerance)
+    assert (
+        judge(noisy, rewritten(rng, noisy, 2, 0.45 * tolerance, limits["strain"] / 2), **limits)
+        is not None
+    )
+    one, other = (
+        rewritten(rng, base.repeat(shape), 1, 0.24 * tolerance) for shape in ((6, 5, 4), (4, 4, 7))
+    )
+    assert judge(one, other, **limits) is not None

@@ -55,7 +55,7 @@ def test_a_growing_collection_on_s3(tmp_path, bucket, background, free_port):
     psi(*arguments)
     bucket.put(str(SAMPLES / "events"), "bucket/in/events", recursive=True)
     bucket.rm("bucket/in/crystals/nickel.cif")
-    assert "10 new, 1 gone" in psi(*arguments, "--prune")
+    assert "10 new or changed, 1 gone" in psi(*arguments, "--prune")
     duplicates = pd.read_parquet("bucket/in/out/duplicates", filesystem=bucket)
     assert (
         dict(zip(duplicates["id"], duplicates["kept_id"])) == run(tmp_path / "local", SAMPLES).pairs

@@ -122,6 +122,7 @@ def test_savings(tmp_path, encoding, separator, newline):
         ('id,start,end,note\na,1:00,2:00,"open\nb,1:00,2:00,\n', {}, 2, "quote"),
         ('id,start,end,note\na,1:00,2:00,"x\nb,1:00,2:00,\nc,1:00,2:00,y"\n', {}, 2, "quote"),
         ("id,start,end\n,1:00,2:00\n,3:00,4:00\n", {}, 2, "no id"),
+        ("id,day,start\na,Tue,9:00\n", {"period": "1w"}, 2, "start=day+start"),
         ("name,start,end\na,1:00,2:00\n", {}, 1, "--column id=name"),
         ("id,start_hour,start_minute\na,9,5\n", {}, 1, "2 columns"),
         ("id,start,start_time\na,2025-01-01,9:00\n", {}, 1, "DATE+TIME"),
@@ -228,3 +229,10 @@ def test_a_workbook_with_date_cells_and_a_sheet_of_another_shape(tmp_path):
         pd.DataFrame([{"from": 1, "to": 2}]).to_excel(book, sheet_name="Other", index=False)
     out = run(tmp_path / "out", tmp_path / "in.xlsx", period="1d", columns={"start": "day+at"})
     assert events(out) == NINE_FOR_90_MINUTES and "'Other'" in out.records["warnings"][0]
+
+
+def test_weekdays(tmp_path):
+    days = {"anna": "Mon Tuesday", "bob": "Mon Fri", "cleo": "Sun MON"}
+    rows = "".join(f"{name},{day},22:00,06:00\n" for name in days for day in days[name].split())
+    out = read(tmp_path, "id,day,start,end\n" + rows, period="1w", columns={"start": "day+start"})
+    assert out.pairs == {"cleo": "anna"} and out.duplicates["shift"][0] == 6 * 86400

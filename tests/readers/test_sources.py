@@ -261,3 +261,14 @@ def test_occupancies_that_a_trajectory_cannot_place(tmp_path):
 )
 def test_a_name_has_no_secret_and_loses_nothing_else(location, name):
     assert without_secrets(location) == name
+
+
+def test_an_input_folder_may_be_the_output_folder(tmp_path):
+    shutil.copytree(SAMPLES / "crystals", inner := tmp_path / "in/inner")
+    for out, source in (
+        (inner, inner),
+        (inner, f"{inner}/**"),
+        (tmp_path / "out", tmp_path / "in"),
+    ):
+        found = run(out, source, prune=True)
+        assert (len(found.records), len(found.rejects)) == (13, 0)

@@ -104,6 +104,7 @@ const sections = { distances: "Distances", groups: "Largest groups", calls: "Clo
 fill(document.getElementById("report"), {}, [
   note(`${data.folder} · run ${run.run}, ${run.started} UTC · ${limits}`),
   settings.match === "psi" && html("p", { class: "warning" }, "These groups rest on Ψ alone (--match psi) and were not confirmed. Records that differ can share Ψ."),
+  run.sources_missing > 0 && html("p", { class: "warning" }, `${plural(run.sources_missing, "source file")} that went missing may hold the kept records. Run with --prune before you delete duplicates.`),
   html("div", { class: "totals" }, totals.map(([n, name]) => html("div", {}, html("b", {}, count(n)), name))),
   html("nav", {}, Object.entries(sections).map(([id, title]) => html("a", { href: `#${id}` }, title))),
   html("section", { id: "distances" }, html("h2", {}, "Distances against the limits"),
