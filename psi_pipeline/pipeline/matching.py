@@ -1,4 +1,4 @@
-"""The match stage: group one share of the blocks, and reconcile records that are in several."""
+"""The match stage: group one share of the blocks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -148,19 +148,3 @@ def final_verdicts(verdicts: pa.Table) -> pa.Table:
         order = np.lexsort((targets, *places, np.maximum(-targets, 0), refs))
         order = order[np.diff(refs[order], prepend=-1) != 0]
     return verdicts.take(order[targets[order] != ELSEWHERE])
-
-
-def unsettled_blocks(claims: pa.Table) -> tuple[Array, Array]:
-    """The blocks that must be grouped again, and the refs that are duplicates so far.
-
-    A block guesses that a record which is also in other blocks is kept, unless told otherwise.
-    It is done again if it was wrong in a way that mattered. Each round settles at least the
-    earliest record still in doubt, so the rounds end, at the groups of one pass in order.
-    """
-    final = final_verdicts(claims)
-    duplicates = numbers(final["ref"])
-    misled = numbers(final["block"])[np.isin(numbers(final["kept_ref"]), duplicates)]
-    wronged = (numbers(claims["kept_ref"]) == ELSEWHERE) & ~np.isin(
-        numbers(claims["ref"]), duplicates
-    )
-    return np.union1d(misled, numbers(claims["block"])[wronged]), duplicates

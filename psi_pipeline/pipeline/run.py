@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numba
@@ -19,6 +20,7 @@ from psi_pipeline.errors import PsiError, UsageError
 from psi_pipeline.pipeline import enrolling, fingerprinting, indexing, matching, reading, writing
 from psi_pipeline.pipeline.planning import plan_partitions, plan_run
 from psi_pipeline.pipeline.progress import progress_bar
+from psi_pipeline.pipeline.reconciling import reconciled
 from psi_pipeline.pipeline.request import Request, Summary
 from psi_pipeline.pipeline.tasks import (
     EVENTS_PER_CRYSTAL,
@@ -43,7 +45,7 @@ from psi_pipeline.store.schemas import (
     part_name,
     tables_of,
 )
-from psi_pipeline.store.spread import read_table, shares_for, write_table
+from psi_pipeline.store.spread import read_table, shares_for
 
 # Below these, starting a local cluster takes longer than it saves.
 _CLUSTER_BYTES, _CLUSTER_DENSITY_BYTES, _CLUSTER_RECORDS = 64 * 2**20, 2**18, 2_000_000
@@ -96,11 +98,6 @@ class Run:
         with progress_bar(label, len(tasks)) as done:
             return self._executor.map(function, self.job, tasks, done, divide)
 
-    def _note(self, table: pa.Table) -> str:
-        """A small table for the tasks, named by its contents."""
-        contents = digest([column.to_numpy().tobytes() for column in table.columns])
-        return write_table(self.folder, f"{WORK}/{contents}.arrow", table)
-
     def plan(self) -> None:
         request = self.request
         self._plan = plan = plan_run(request, self.job, self._base)
@@ -140,7 +137,7 @@ class Run:
         emptied = {name for result in self._read for name in result["emptied"]}
         spared = self._failed - emptied if self.request.prune else self._failed
         known = [name for name in (*plan.stamps, *plan.pruned) if name in self._base.origins]
-        self._origins = self._note(
+        self._origins = self.job.write_note(
             pa.table(
                 {
                     "origin": pa.array(map(origin_hash, known), pa.int64()),
@@ -210,26 +207,9 @@ class Run:
         results = self._map("Matching", matching.match_share, first)
         for result in results:
             self.counts.update(result["counts"])
-        while not self.request.against and (files := [r["claims"] for r in results if r["claims"]]):
-            claims = pa.concat_tables(read_table(self.folder, file) for file in files)
-            blocks, duplicates = matching.unsettled_blocks(claims)
-            if not len(blocks):
-                break
-            known = self._note(pa.table({"ref": duplicates}))
-            again = {
-                i: replace(
-                    task,
-                    verdicts=results[i]["verdicts"],
-                    blocks=tuple(mine.tolist()),
-                    duplicates=known,
-                )
-                for i, task in enumerate(first)
-                if len(mine := blocks[task.share.holds(blocks)])
-            }
-            for i, result in zip(
-                again, self._map("Reconciling", matching.match_share, list(again.values()))
-            ):
-                results[i] = result
+        if not self.request.against:  # a check keeps nothing, so its blocks cannot disagree
+            again = partial(self._map, "Reconciling", matching.match_share)
+            results = reconciled(self.job, first, results, again)
         return [result["verdicts"] for result in results if result["verdicts"]]
 
     def match(self) -> None:

@@ -49,6 +49,11 @@ class Job:
     def state(self, what: str) -> str:
         return f"{STATE}/{self.name}.{what}.arrow"
 
+    def write_note(self, table: pa.Table) -> str:
+        """A small table of numbers for the tasks, named by its contents."""
+        contents = digest([column.to_numpy().tobytes() for column in table.columns])
+        return write_table(self.folder, f"{WORK}/{contents}.arrow", table)
+
     def write_rejects(self, rows: Sequence[tuple[Any, ...]]) -> str | None:
         if not rows:
             return None
