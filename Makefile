@@ -3,16 +3,22 @@ BIN := .venv/bin
 # Where the public data sets lie, for `make benchmark`; see docs/benchmarks.md.
 DATA ?= ../public-data
 
-.PHONY: demo test benchmark
+.PHONY: demo test lint pytest benchmark
 
 demo: .venv/has-base
 	$(BIN)/psi run --config configs/demo.toml
 	@$(BIN)/psi report out/demo
 
+# Side by side, as the tests leave a core idle while the kernels compile.
 test: .venv/has-test
+	@$(MAKE) --no-print-directory -j 2 lint pytest
+
+lint: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check --quiet .
 	$(BIN)/mypy
+
+pytest: .venv/has-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 benchmark: .venv/has-benchmark
@@ -23,6 +29,6 @@ $(BIN)/python:
 
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv; this takes a minute or two."
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt \
-		-e ".$(if $(filter base,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		-c constraints.txt -e ".$(if $(filter base,$*),,[$*])"
 	@touch $@
