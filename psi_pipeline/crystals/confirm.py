@@ -290,7 +290,8 @@ def measure(a: Crystal, b: Crystal, fit: Fit) -> tuple[float, float]:
     """The Ψ distance along the widest shared planes, and the translation's length, both in Å."""
     mine, theirs, spacings, dual = shared_planes(a, b, fit, _MEASURED_DIRECTIONS)
     sites, worst = len(b.species) // index_of(dual), 0.0
-    for i in range(_MEASURED_DIRECTIONS):
+    is_exact = fit.distance + fit.strain < 1e-12  # which bounds the Ψ distance too
+    for i in range(0 if is_exact else _MEASURED_DIRECTIONS):
         one, other = (a.fractional, a.radii, mine[i]), (b.fractional, b.radii, theirs[i])
         worst = max(worst, projection_distance(one, other, sites, spacings[i], 1.0))
     cell = finer_cell(dual, b.cell)
