@@ -3,6 +3,7 @@
 import gc
 import logging
 import tempfile
+import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -18,6 +19,7 @@ from psi_pipeline.errors import PsiError, brief
 from psi_pipeline.pipeline.tasks import Divide, Function, Job, Result, perform
 
 _CRASHES_ALONE = 2  # before a task is taken to be the cause
+_RESTART_SECONDS = 12  # with no worker, before Dask is taken to have given up
 _LOCAL_CONFIG: dict[str, Any] = {
     "distributed.scheduler.allowed-failures": 0,  # retried here instead, one task at a time
     "distributed.scheduler.worker-ttl": None,
@@ -103,6 +105,28 @@ class DaskExecutor:
 
 
 @contextmanager
+def _never_without_workers(cluster: LocalCluster) -> Iterator[None]:
+    """Dask restarts a dead worker, but gives up on one that dies as it starts. Add another."""
+    stop = threading.Event()
+
+    def watch() -> None:
+        idle = 0
+        while not stop.wait(1):
+            idle = 0 if cluster.scheduler.workers else idle + 1
+            if idle > _RESTART_SECONDS:
+                idle = 0
+                cluster.scale(len(cluster.worker_spec) + 1)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        watcher.join()
+
+
+@contextmanager
 def dask_executor(workers: int | None, scheduler: str | None) -> Iterator[DaskExecutor]:
     with ExitStack() as stack:
         if scheduler:
@@ -128,4 +152,5 @@ def dask_executor(workers: int | None, scheduler: str | None) -> Iterator[DaskEx
             )
             client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
             client.run(_warm_up)
+            stack.enter_context(_never_without_workers(cluster))
         yield DaskExecutor(client)

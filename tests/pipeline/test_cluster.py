@@ -9,6 +9,7 @@ import s3fs
 
 from psi_pipeline import Results
 from psi_pipeline.errors import PsiError
+from psi_pipeline.pipeline import cluster
 from psi_pipeline.store import lock
 from psi_pipeline.store.folder import Folder
 from tests.helpers import SAMPLES, psi, run
@@ -76,3 +77,12 @@ def test_leases(bucket, monkeypatch):
         monkeypatch.setattr(lock, "_LEASE_SECONDS", 0)
         with lock.writer_lock(folder), pytest.raises(PsiError, match="took over"):
             verify()
+
+
+def test_a_local_cluster_gets_a_new_worker_when_dask_gives_up(monkeypatch):
+    monkeypatch.setattr(cluster, "_RESTART_SECONDS", 2)
+    with cluster.dask_executor(1, None) as executor:
+        client = executor._client
+        client.sync(client.cluster.workers[0].close)
+        assert not client.nthreads()
+        assert client.submit(abs, -1).result(timeout=60) == 1
