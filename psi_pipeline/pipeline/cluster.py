@@ -32,7 +32,7 @@ _LOCAL_CONFIG: dict[str, Any] = {
 
 
 def _warm_up() -> None:
-    """Load the libraries while the first file is being read, not after."""
+    """Load the libraries in all workers at once, not in each as its first task arrives."""
     gc.set_threshold(50_000)
     import psi_pipeline.pipeline.run  # noqa: F401
 
