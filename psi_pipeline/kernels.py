@@ -1,4 +1,8 @@
-"""The kernel decorators: numba compilation, cached once for all of a user's processes."""
+"""The kernel decorators: numba compilation, cached once for all of a user's processes.
+
+Three speed-ups lean on numba's internals (docs/benchmarks.md has their worth). Each is skipped
+where numba lacks what it needs, which leaves plain `njit`.
+"""
 
 import hashlib
 import os
@@ -12,11 +16,17 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Bytes = NDArray[np.uint8]
+Array = NDArray[Any]  # where the code serves several types
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ANNOUNCE_EVERY_SECONDS = 180
@@ -66,61 +76,69 @@ def _one_process_at_a_time() -> Iterator[None]:
         yield
 
 
-def _announce() -> None:
-    marker = _cache_root() / "announced"
-    if not marker.exists() or time.time() - marker.stat().st_mtime > _ANNOUNCE_EVERY_SECONDS:
-        marker.touch()
-        print("Compiling kernels, once for this installation (up to a minute).", file=sys.stderr)
+class _Announcer(event.Listener):
+    """Explains the pause, once for all the processes that share it."""
+
+    def on_start(self, _event: Any) -> None:
+        marker = _cache_root() / "announced"
+        if not marker.exists() or time.time() - marker.stat().st_mtime > _ANNOUNCE_EVERY_SECONDS:
+            marker.touch()
+            print(
+                "Compiling kernels, once for this installation (up to a minute).", file=sys.stderr
+            )
+
+    def on_end(self, _event: Any) -> None:
+        pass
+
+
+def _if_known(**options: bool) -> dict[str, bool]:
+    """Those of these undocumented options that the installed numba has."""
+    known = getattr(numba.core.cpu, "CPUTargetOptions", None)
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
+def _ignore_constants(dispatcher: Any) -> None:
+    """Otherwise numba compiles a callee again for each constant that it is passed."""
+    if find := getattr(dispatcher, "get_call_template", None):
+        dispatcher.get_call_template = lambda args, keywords: find(
+            tuple(map(numba.types.unliteral, args)), keywords
+        )
 
 
 class _Kernel:
-    """A function compiled twice over: bare for other kernels, and wrapped and cached for Python.
-
-    Leaving the wrappers and cache files off inner kernels saves a third of the compile time.
-    """
+    """A function compiled twice over: bare for other kernels, and wrapped and cached for Python."""
 
     def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
         update_wrapper(self, function)
         self._function, self.psi_module = function, function.__module__
-        self._options = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+        self._options = {"error_model": "numpy", **_if_known(no_cfunc_wrapper=True, _nrt=allocates)}
+        self._outer: Any = None
 
     @cached_property
     def _inner(self) -> Any:
-        dispatcher = numba.njit(no_cpython_wrapper=True, **self._options)(self._function)
-        find = dispatcher.get_call_template
-        # Otherwise numba compiles a callee again for each constant that it is passed.
-        dispatcher.get_call_template = lambda args, keywords: find(
-            tuple(map(numba.types.unliteral, args)), keywords
-        )
+        options = self._options | _if_known(no_cpython_wrapper=True)
+        dispatcher = numba.njit(**options)(self._function)
+        _ignore_constants(dispatcher)
         return dispatcher
 
     @property
     def _numba_type_(self) -> Any:
         return numba.types.Dispatcher(self._inner)
 
-    @cached_property
-    def _outer(self) -> Any:
-        with global_compiler_lock:
+    def _load_or_compile(self, arguments: tuple[Any, ...]) -> Any:
+        with _one_process_at_a_time(), event.install_listener("numba:compile", _Announcer()):
             users_folder = numba.config.CACHE_DIR
             numba.config.CACHE_DIR = str(_cache_root() / _module_digest(self.psi_module))
             try:
                 dispatcher = numba.njit(cache=True, nogil=True, **self._options)(self._function)
             finally:
                 numba.config.CACHE_DIR = users_folder
-        load_or_compile, compile_anew = dispatcher.compile, dispatcher._compiler.compile
-
-        def locked(signature: Any) -> Any:
-            with _one_process_at_a_time():
-                return load_or_compile(signature)
-
-        def announced(*signature: Any) -> Any:
-            _announce()
-            return compile_anew(*signature)
-
-        dispatcher.compile, dispatcher._compiler.compile = locked, announced
+            dispatcher.compile(tuple(map(numba.typeof, arguments)))
         return dispatcher
 
     def __call__(self, *arguments: Any) -> Any:
+        if self._outer is None:
+            self._outer = self._load_or_compile(arguments)
         return self._outer(*arguments)
 
 
@@ -154,4 +172,11 @@ def borrowed(_context: Any, value: Any) -> Any:
             item = builder.insert_value(item, stripped, i)
         return item
 
-    return value(value), lambda target, builder, _, args: strip(target, builder, value, args[0])
+    def generate(target: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        try:
+            return strip(target, builder, value, args[0])
+        except (AttributeError, KeyError):  # another layout of arrays: count as usual
+            target.nrt.incref(builder, value, args[0])
+            return args[0]
+
+    return value(value), generate
