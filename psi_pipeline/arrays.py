@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Array, Bytes, Ints, kernel, leaf
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 
@@ -22,7 +22,7 @@ def numbers(column: Column) -> Array:
     return np.require(single(column).to_numpy(zero_copy_only=False), requirements=["C", "W"])
 
 
-def packed(offsets: Array, values: Array) -> pa.Array:
+def packed(offsets: Ints, values: Array) -> pa.Array:
     """Each row's values as one binary cell. Arrow moves those several times faster than lists."""
     size = values.itemsize * int(np.prod(values.shape[1:]))
     buffers = [
@@ -33,7 +33,7 @@ def packed(offsets: Array, values: Array) -> pa.Array:
     return pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers)
 
 
-def unpacked(column: Column, dtype: type, *shape: int) -> tuple[Array, Array]:
+def unpacked(column: Column, dtype: type, *shape: int) -> tuple[Ints, Array]:
     """The inverse of `packed`: (offsets, values), where each value has this shape."""
     offsets, data = text_bytes(column)
     size = np.dtype(dtype).itemsize * int(np.prod(shape))
@@ -41,13 +41,13 @@ def unpacked(column: Column, dtype: type, *shape: int) -> tuple[Array, Array]:
     return (offsets - offsets[0]) // size, values
 
 
-def offsets_of(counts: Array | list[int]) -> Array:
+def offsets_of(counts: Array | list[int]) -> Ints:
     offsets = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=offsets[1:])
     return offsets
 
 
-def text_bytes(column: Column) -> tuple[Array, Array]:
+def text_bytes(column: Column) -> tuple[Ints, Bytes]:
     """A text or binary column as (offsets, bytes). The bytes are a read-only view."""
     text = single(column).cast(pa.large_binary())
     _, offsets, data = text.buffers()
@@ -68,7 +68,7 @@ def mix(state: int, value: int) -> int:
 
 
 @kernel
-def _hash_bytes(offsets: Array, data: Array) -> Array:
+def _hash_bytes(offsets: Ints, data: Bytes) -> Ints:
     hashes = np.empty(len(offsets) - 1, np.int64)
     for row in range(len(hashes)):
         state, word = offsets[row + 1] - offsets[row], 0
@@ -80,12 +80,12 @@ def _hash_bytes(offsets: Array, data: Array) -> Array:
     return hashes
 
 
-def hash_text(column: Column) -> Array:
+def hash_text(column: Column) -> Ints:
     return _hash_bytes(*text_bytes(column))
 
 
 @kernel
-def hash_rows(seeds: Array, offsets: Array, words: Array) -> Array:
+def hash_rows(seeds: Ints, offsets: Ints, words: Ints) -> Ints:
     """Each seed mixed with its row of 64-bit words."""
     hashes = np.empty(len(seeds), np.int64)
     for row in range(len(seeds)):
@@ -96,7 +96,7 @@ def hash_rows(seeds: Array, offsets: Array, words: Array) -> Array:
     return hashes
 
 
-def hash_pairs(first: Array, second: Array) -> Array:
+def hash_pairs(first: Ints, second: Ints) -> Ints:
     return hash_rows(first, np.arange(len(first) + 1), second)
 
 

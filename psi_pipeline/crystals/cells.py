@@ -6,13 +6,13 @@ import numpy as np
 
 from psi_pipeline.crystals.lattice import identity, inverse, reduced, times
 from psi_pipeline.crystals.pairing import bin_of, make_grid, squared_gap
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Floats, Ints, kernel
 
 SAME_SITE = 0.1  # Å; coordinates rounded to three decimals scatter a special position's images
 
 
 @kernel
-def cell_of(parameters: Array) -> Array:
+def cell_of(parameters: Floats) -> Floats:
     """From a, b, c and the angles in degrees: a along x, b in the xy plane. Flat if impossible."""
     cell, cosines = np.zeros((3, 3)), np.empty(3)
     for i in range(3):
@@ -33,7 +33,7 @@ def cell_of(parameters: Array) -> Array:
 
 
 @kernel
-def coinciding(cell: Array, fractional: Array) -> tuple[Array, int]:
+def coinciding(cell: Floats, fractional: Floats) -> tuple[Ints, int]:
     """For each site, the first of those linked to it within SAME_SITE; and their number."""
     n, change = len(fractional), reduced(identity(), cell)
     sites = times(fractional, inverse(change))

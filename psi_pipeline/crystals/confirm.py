@@ -36,7 +36,7 @@ from psi_pipeline.crystals.pairing import (
 from psi_pipeline.crystals.projection import projection_distance
 from psi_pipeline.crystals.reduction import EXACT_WITHIN
 from psi_pipeline.density.spans import sorted_order
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
 MOST_COMMON_SITES = 5_000_000  # bounds memory; reached by unlike, noisy supercells of thousands
 _POLISH_SITES = 200_000  # sites spent on looking for a better fit, once there is one
@@ -51,12 +51,12 @@ class Fit(NamedTuple):
     distance: float  # the largest displacement, Å
     strain: float
     mirrored: bool
-    matrix: Array
-    translation: Array
+    matrix: Floats
+    translation: Floats
 
 
 @kernel
-def _supercell(fractional: Array, species: Array, rows: Array) -> tuple[Array, Array]:
+def _supercell(fractional: Floats, species: Ints, rows: Floats) -> tuple[Floats, Ints]:
     """Sites repeated to fill the cell of integer `rows`, in that cell's coordinates."""
     box, n = triangular(rows), len(species)
     sites, kinds = np.empty((n * index_of(rows), 3)), np.empty(n * index_of(rows), np.int64)
@@ -72,7 +72,7 @@ def _supercell(fractional: Array, species: Array, rows: Array) -> tuple[Array, A
 
 
 @kernel
-def _common_cell(a: Crystal, b: Crystal, matrix: Array) -> Array:
+def _common_cell(a: Crystal, b: Crystal, matrix: Floats) -> Floats:
     """The smallest cell in which both repeat, as rows in b's coordinates."""
     if index_of(a.possible) == 1:
         return identity()
@@ -85,10 +85,10 @@ def _common_cell(a: Crystal, b: Crystal, matrix: Array) -> Array:
 @kernel
 def _pair_sites(
     grid: Grid,
-    points: Array,
-    species: Array,
-    other_cell: Array,
-    shift: Array,
+    points: Floats,
+    species: Ints,
+    other_cell: Floats,
+    shift: Floats,
     radii: tuple[float, float],
 ) -> tuple[float, int]:
     """Pair sites near `shift`, and move it to where they fit best.
@@ -119,15 +119,15 @@ class _Search(NamedTuple):
     """What the maps of one pair share."""
 
     grid: Grid  # of the second crystal
-    points: Array  # the first crystal's sites under the map in hand
-    species: Array
+    points: Floats  # the first crystal's sites under the map in hand
+    species: Ints
     anchor: int  # one of them, of the rarest species
     low: int  # the second crystal's sites of that species
     high: int
     reach: float  # how far from its partner a site may be while the anchor is on one, in bounds
-    state: Array  # indexed by the next three names
-    partner: Array
-    trial: Array  # (1, 3): the translation in hand
+    state: Ints  # indexed by the next three names
+    partner: Ints
+    trial: Floats  # (1, 3): the translation in hand
 
 
 # The site that last failed; the polishing budget left; 1 once there is a fit.
@@ -152,8 +152,8 @@ def _next_target(search: _Search, low: int, bound: float) -> int:
 
 @kernel
 def _best_translation(
-    a: Crystal, b: Crystal, matrix: Array, search: _Search, target: int, bound: float
-) -> tuple[float, Array]:
+    a: Crystal, b: Crystal, matrix: Floats, search: _Search, target: int, bound: float
+) -> tuple[float, Floats]:
     """The closest fit under one map, from this target on, if any is within `bound`."""
     best, best_shift, state = np.inf, np.zeros(3), search.state
     rows, grid, points, species = _common_cell(a, b, matrix), search.grid, search.points, a.species
@@ -273,7 +273,7 @@ def confirm(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bo
 @kernel
 def shared_planes(
     a: Crystal, b: Crystal, fit: Fit, count: int
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Floats, Floats, Floats, Floats]:
     """The widest planes of the cell that two matching crystals share.
 
     Returns their Miller indices in a and in b, their spacings in b, and the cell's dual in b.

@@ -12,18 +12,18 @@ import math
 
 import numpy as np
 
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Floats, kernel, leaf
 
 
 @kernel
-def identity() -> Array:
+def identity() -> Floats:
     matrix = np.zeros((3, 3))
     matrix[0, 0] = matrix[1, 1] = matrix[2, 2] = 1.0
     return matrix
 
 
 @leaf
-def put(target: Array, source: Array) -> None:
+def put(target: Floats, source: Floats) -> None:
     """`target[:] = source` for rows of three, which numba takes seconds to compile."""
     for i in range(len(source)):
         for j in range(3):
@@ -31,12 +31,12 @@ def put(target: Array, source: Array) -> None:
 
 
 @leaf
-def dot(a: Array, b: Array) -> float:
+def dot(a: Floats, b: Floats) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @leaf
-def multiply(rows: Array, matrix: Array, product: Array) -> None:
+def multiply(rows: Floats, matrix: Floats, product: Floats) -> None:
     """`product` may be `rows` itself."""
     for i in range(len(rows)):
         x, y, z = rows[i, 0], rows[i, 1], rows[i, 2]
@@ -45,14 +45,14 @@ def multiply(rows: Array, matrix: Array, product: Array) -> None:
 
 
 @kernel
-def times(rows: Array, matrix: Array) -> Array:
+def times(rows: Floats, matrix: Floats) -> Floats:
     product = np.empty((len(rows), 3))
     multiply(rows, matrix, product)
     return product
 
 
 @leaf
-def squared_length(x: float, y: float, z: float, cell: Array) -> float:
+def squared_length(x: float, y: float, z: float, cell: Floats) -> float:
     """Of the vector with fractional coordinates x, y, z."""
     a = x * cell[0, 0] + y * cell[1, 0] + z * cell[2, 0]
     b = x * cell[0, 1] + y * cell[1, 1] + z * cell[2, 1]
@@ -61,7 +61,7 @@ def squared_length(x: float, y: float, z: float, cell: Array) -> float:
 
 
 @leaf
-def det(m: Array) -> float:
+def det(m: Floats) -> float:
     return (
         m[0, 0] * (m[1, 1] * m[2, 2] - m[1, 2] * m[2, 1])
         - m[0, 1] * (m[1, 0] * m[2, 2] - m[1, 2] * m[2, 0])
@@ -70,13 +70,13 @@ def det(m: Array) -> float:
 
 
 @leaf
-def index_of(matrix: Array) -> int:
+def index_of(matrix: Floats) -> int:
     """|det| of an integer matrix."""
     return int(abs(det(matrix)) + 0.5)
 
 
 @kernel
-def transposed(m: Array) -> Array:
+def transposed(m: Floats) -> Floats:
     result = np.empty((3, 3))
     for i in range(3):
         for j in range(3):
@@ -85,7 +85,7 @@ def transposed(m: Array) -> Array:
 
 
 @kernel
-def reciprocal(m: Array) -> Array:
+def reciprocal(m: Floats) -> Floats:
     """The inverse's transpose: rows of length 1/d, normal to the cell's faces."""
     result, volume = np.empty((3, 3)), det(m)
     for i in range(3):
@@ -97,7 +97,7 @@ def reciprocal(m: Array) -> Array:
 
 
 @kernel
-def inverse(m: Array) -> Array:
+def inverse(m: Floats) -> Floats:
     result = reciprocal(m)
     for i, j in ((0, 1), (0, 2), (1, 2)):
         result[i, j], result[j, i] = result[j, i], result[i, j]
@@ -105,12 +105,12 @@ def inverse(m: Array) -> Array:
 
 
 @kernel
-def finer_cell(dual: Array, cell: Array) -> Array:
+def finer_cell(dual: Floats, cell: Floats) -> Floats:
     return times(reciprocal(dual), cell)
 
 
 @leaf
-def is_whole(m: Array) -> bool:
+def is_whole(m: Floats) -> bool:
     for i in range(len(m)):
         for j in range(3):
             if abs(m[i, j] - np.rint(m[i, j])) > 1e-6:
@@ -119,19 +119,19 @@ def is_whole(m: Array) -> bool:
 
 
 @leaf
-def _subtract_row(m: Array, row: int, factor: float, other: int) -> None:
+def _subtract_row(m: Floats, row: int, factor: float, other: int) -> None:
     for j in range(3):
         m[row, j] -= factor * m[other, j]
 
 
 @leaf
-def _swap_rows(m: Array, row: int, other: int) -> None:
+def _swap_rows(m: Floats, row: int, other: int) -> None:
     for j in range(3):
         m[row, j], m[other, j] = m[other, j], m[row, j]
 
 
 @kernel
-def reduced(rows: Array, cell: Array) -> Array:
+def reduced(rows: Floats, cell: Floats) -> Floats:
     """Rows that span the same lattice and make `rows @ cell` Minkowski-reduced, shortest first."""
     rows, basis = rows.copy(), np.empty((3, 3))
     for _ in range(200):  # the greedy method gains digits with each pass
@@ -160,7 +160,7 @@ def reduced(rows: Array, cell: Array) -> Array:
 
 
 @kernel
-def restricted(rows: Array, vector: Array, denominator: int) -> Array:
+def restricted(rows: Floats, vector: Floats, denominator: int) -> Floats:
     """The sublattice of integer rows h with h·vector whole, for a vector of such fractions."""
     if denominator == 1:
         return rows
@@ -182,7 +182,7 @@ def restricted(rows: Array, vector: Array, denominator: int) -> Array:
 
 
 @kernel
-def triangular(rows: Array) -> Array:
+def triangular(rows: Floats) -> Floats:
     """An upper triangular basis of the same integer lattice, with a positive diagonal."""
     result = np.empty((3, 3))
     for i in range(3):
@@ -201,7 +201,7 @@ def triangular(rows: Array) -> Array:
 
 
 @kernel
-def lattices_between(coarse: Array, fine: Array) -> list[Array]:
+def lattices_between(coarse: Floats, fine: Floats) -> list[Floats]:
     """The duals of all lattices from one to a finer one, both included, by Hermite normal form."""
     q = triangular(times(fine, inverse(coarse)))
     q00, q01, q02 = int(q[0, 0]), int(q[0, 1]), int(q[0, 2])
@@ -226,7 +226,7 @@ def lattices_between(coarse: Array, fine: Array) -> list[Array]:
 
 
 @kernel
-def widest_planes(dual: Array, cell: Array, count: int) -> tuple[Array, Array]:
+def widest_planes(dual: Floats, cell: Floats, count: int) -> tuple[Floats, Floats]:
     """The `count` plane families of a finer lattice with the widest spacings.
 
     Returns their Miller indices in `cell`, one of each ± pair, and their spacings, widest first.

@@ -18,13 +18,13 @@ from psi_pipeline.crystals.lattice import (
     transposed,
 )
 from psi_pipeline.crystals.model import Crystal, formula_units
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Floats, kernel, leaf
 
 _LONG_BASIS = 64  # cells of the target lattice in one of the source
 
 
 @leaf
-def _principal_strain(f: Array, e: Array) -> float:
+def _principal_strain(f: Floats, e: Floats) -> float:
     """The largest stretch of a map or of its inverse, less 1: the same in either direction."""
     for i in range(3):
         for j in range(3):
@@ -41,7 +41,7 @@ def _principal_strain(f: Array, e: Array) -> float:
 
 @leaf
 def _fill_shell(
-    cell: Array, normals: Array, centre: Array, inner: float, outer: float, points: Array
+    cell: Floats, normals: Floats, centre: Floats, inner: float, outer: float, points: Floats
 ) -> int:
     """Count the lattice points at such a distance from a Cartesian centre; write those that fit."""
     x, y, z = dot(centre, normals[0]), dot(centre, normals[1]), dot(centre, normals[2])
@@ -60,7 +60,7 @@ def _fill_shell(
 
 
 @kernel
-def _vectors_like(vector: Array, cell: Array, normals: Array, stretch: float) -> Array:
+def _vectors_like(vector: Floats, cell: Floats, normals: Floats, stretch: float) -> Floats:
     """Integer coordinates of the lattice vectors as long as this one, to within the stretch."""
     length, origin, points = math.sqrt(dot(vector, vector)), np.zeros(3), np.empty((24, 3))
     while True:
@@ -71,7 +71,7 @@ def _vectors_like(vector: Array, cell: Array, normals: Array, stretch: float) ->
 
 
 @leaf
-def _fill_frame(u: Array, v: Array, frame: Array) -> None:
+def _fill_frame(u: Floats, v: Floats, frame: Floats) -> None:
     """Rows u, v and their unit normal."""
     for i in range(3):
         p, q = (i + 1) % 3, (i + 2) % 3
@@ -82,7 +82,7 @@ def _fill_frame(u: Array, v: Array, frame: Array) -> None:
 
 
 @kernel
-def lattice_maps(a: Crystal, b: Crystal, strain: float) -> tuple[list[Array], list[float]]:
+def lattice_maps(a: Crystal, b: Crystal, strain: float) -> tuple[list[Floats], list[float]]:
     """Every proper map, as the matrix from a's fractional coordinates to b's, with its strain.
 
     A map takes each crystal's sure lattice into the other's possible lattice, and keeps the

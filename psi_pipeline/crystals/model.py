@@ -7,24 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.arrays import offsets_of
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
 
 class Structure(NamedTuple):
     """One crystal as given. Lengths in Å."""
 
-    cell: Array  # (3, 3), a vector in each row
-    fractional: Array  # (n, 3)
-    species: Array  # (n,), codes from species.py
+    cell: Floats  # (3, 3), a vector in each row
+    fractional: Floats  # (n, 3)
+    species: Ints  # (n,), codes from species.py
 
 
 class Structures(NamedTuple):
     """Many crystals as given; crystal i owns the sites from offsets[i] to offsets[i + 1]."""
 
-    cells: Array
-    offsets: Array
-    fractional: Array
-    species: Array
+    cells: Floats
+    offsets: Ints
+    fractional: Floats
+    species: Ints
 
     @classmethod
     def of(cls, structures: Sequence[Structure]) -> "Structures":
@@ -43,22 +43,22 @@ class Crystal(NamedTuple):
     one site of the `sure` cell stand next to each other.
     """
 
-    cell: Array
-    sure: Array
-    possible: Array
-    fractional: Array
-    species: Array
-    radii: Array
+    cell: Floats
+    sure: Floats
+    possible: Floats
+    fractional: Floats
+    species: Ints
+    radii: Floats
 
 
 class Crystals(NamedTuple):
     """Many prepared crystals. `lattices[i]` stacks cell, sure and possible."""
 
-    lattices: Array  # (count, 3, 3, 3)
-    offsets: Array
-    fractional: Array
-    species: Array
-    radii: Array
+    lattices: Floats  # (count, 3, 3, 3)
+    offsets: Ints
+    fractional: Floats
+    species: Ints
+    radii: Floats
 
 
 @kernel
@@ -75,7 +75,7 @@ def crystal_at(crystals: Crystals, i: int) -> Crystal:
 
 
 @kernel
-def species_runs(species: Array) -> Array:
+def species_runs(species: Ints) -> Ints:
     """The offsets at which sorted species change."""
     runs, count = np.zeros(len(species) + 1, np.int64), 0
     for i in range(1, len(species) + 1):
@@ -86,7 +86,7 @@ def species_runs(species: Array) -> Array:
 
 
 @leaf
-def rarest_run(runs: Array) -> tuple[int, int]:
+def rarest_run(runs: Ints) -> tuple[int, int]:
     """The sites of the least common species: they leave the fewest translations to try."""
     best = 0
     for run in range(len(runs) - 1):
@@ -96,7 +96,7 @@ def rarest_run(runs: Array) -> tuple[int, int]:
 
 
 @kernel
-def formula_units(species: Array) -> int:
+def formula_units(species: Ints) -> int:
     """The greatest common divisor of the numbers of sites of each sorted species."""
     units = 0
     for end in species_runs(species):

@@ -6,22 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.crystals.lattice import dot, reciprocal, squared_length
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
 
 class Grid(NamedTuple):
     """Sites of a reduced cell in bins. A bin lists every site within the grid's reach of it."""
 
-    cell: Array
-    fractional: Array
-    species: Array
-    shape: Array
-    starts: Array
-    sites: Array
+    cell: Floats
+    fractional: Floats
+    species: Ints
+    shape: Ints
+    starts: Ints
+    sites: Ints
 
 
 @kernel
-def make_grid(cell: Array, fractional: Array, species: Array, reach: float) -> Grid:
+def make_grid(cell: Floats, fractional: Floats, species: Ints, reach: float) -> Grid:
     n, normals = len(species), reciprocal(cell)
     shape, margin, density = np.empty(3, np.int64), np.empty(3), np.empty(3)
     for axis in range(3):
@@ -61,7 +61,7 @@ def make_grid(cell: Array, fractional: Array, species: Array, reach: float) -> G
 
 
 @leaf
-def bin_of(shape: Array, x: float, y: float, z: float) -> int:
+def bin_of(shape: Ints, x: float, y: float, z: float) -> int:
     i = min(int((x - np.floor(x)) * shape[0]), shape[0] - 1)
     j = min(int((y - np.floor(y)) * shape[1]), shape[1] - 1)
     k = min(int((z - np.floor(z)) * shape[2]), shape[2] - 1)
@@ -69,7 +69,7 @@ def bin_of(shape: Array, x: float, y: float, z: float) -> int:
 
 
 @leaf
-def squared_gap(cell: Array, sites: Array, site: int, x: float, y: float, z: float) -> float:
+def squared_gap(cell: Floats, sites: Floats, site: int, x: float, y: float, z: float) -> float:
     x, y, z = sites[site, 0] - x, sites[site, 1] - y, sites[site, 2] - z
     return squared_length(x - np.rint(x), y - np.rint(y), z - np.rint(z), cell)
 
@@ -77,12 +77,12 @@ def squared_gap(cell: Array, sites: Array, site: int, x: float, y: float, z: flo
 @leaf
 def find_nearest(
     grid: Grid,
-    points: Array,
-    species: Array,
-    shift: Array,
+    points: Floats,
+    species: Ints,
+    shift: Floats,
     radius: float,
     suspect: int,
-    partner: Array,
+    partner: Ints,
 ) -> tuple[int, bool]:
     """Set `partner` to the nearest like site of each shifted point, starting with `suspect`.
 
@@ -111,7 +111,7 @@ def find_nearest(
 
 @kernel
 def make_one_to_one(
-    grid: Grid, points: Array, species: Array, shift: Array, radius: float, partner: Array
+    grid: Grid, points: Floats, species: Ints, shift: Floats, radius: float, partner: Ints
 ) -> bool:
     """Settle points that chose the same site, by augmenting paths. False if that cannot be."""
     cell, sites, kinds, shape, starts, listed = grid
@@ -155,7 +155,9 @@ def make_one_to_one(
 
 
 @kernel
-def displacements(grid: Grid, points: Array, shift: Array, partner: Array) -> tuple[Array, Array]:
+def displacements(
+    grid: Grid, points: Floats, shift: Floats, partner: Ints
+) -> tuple[Floats, Floats]:
     """From each shifted point to its partner, and their mean; fractional."""
     steps, mean = np.empty((len(points), 3)), np.zeros(3)
     for i in range(len(points)):
@@ -167,7 +169,7 @@ def displacements(grid: Grid, points: Array, shift: Array, partner: Array) -> tu
 
 
 @leaf
-def largest(steps: Array, centre: Array, cell: Array) -> tuple[float, int]:
+def largest(steps: Floats, centre: Floats, cell: Floats) -> tuple[float, int]:
     """The distance in Å of the step farthest from `centre`, and its row."""
     most, row = 0.0, 0
     for i in range(len(steps)):
@@ -179,7 +181,7 @@ def largest(steps: Array, centre: Array, cell: Array) -> tuple[float, int]:
 
 
 @kernel
-def snap(shift: Array, dual: Array, cell: Array, radius: float) -> bool:
+def snap(shift: Floats, dual: Floats, cell: Floats, radius: float) -> bool:
     """Move `shift` onto a vector of a finer lattice, if one is within `radius`."""
     x, y, z = shift[0], shift[1], shift[2]
     basis = reciprocal(dual)

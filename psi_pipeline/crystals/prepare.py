@@ -9,18 +9,18 @@ from psi_pipeline.crystals.model import Crystals, Structures
 from psi_pipeline.crystals.radii import neighbor_radii, site_radii
 from psi_pipeline.crystals.reduction import PROBLEMS, find_problems, reduce_crystals
 from psi_pipeline.crystals.species import SpeciesBook
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Ints
 from psi_pipeline.settings import Settings
 
 
 class Prepared(NamedTuple):
     """The usable crystals of a batch. Every array follows `rows`."""
 
-    rows: Array  # into the batch
+    rows: Ints  # into the batch
     crystals: Crystals
-    sizes: Array  # sites in the cell as given
+    sizes: Ints  # sites in the cell as given
     formulas: list[str]
-    digests: Array  # of the crystal as given: equal while a record is unchanged
+    digests: Ints  # of the crystal as given: equal while a record is unchanged
     problems: dict[int, str]  # the other rows of the batch
 
 

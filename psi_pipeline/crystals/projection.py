@@ -8,7 +8,7 @@ from psi_pipeline.crystals.lattice import dot, index_of, widest_planes
 from psi_pipeline.crystals.model import Crystal, Crystals, crystal_at, species_runs
 from psi_pipeline.crystals.reduction import primitive_sites
 from psi_pipeline.density.spans import endpoints, sorted_order, span_distance
-from psi_pipeline.kernels import Array, borrowed, kernel
+from psi_pipeline.kernels import Floats, Ints, borrowed, kernel
 
 DIRECTIONS = 7
 ORDERS = 8  # how many k a crystal's Ψ distance reads
@@ -17,8 +17,8 @@ _PARTNERS = 40  # directions searched for a partner; enough for ties at the loos
 
 @kernel
 def project(
-    fractional: Array, radii: Array, miller: Array, period: float, grow: float
-) -> tuple[Array, Array]:
+    fractional: Floats, radii: Floats, miller: Floats, period: float, grow: float
+) -> tuple[Floats, Floats]:
     """Starts and lengths of the sites' intervals along one direction, with radii times `grow`."""
     starts, lengths = np.empty(len(radii)), np.empty(len(radii))
     for i in range(len(radii)):
@@ -30,8 +30,8 @@ def project(
 
 @kernel
 def projection_distance(
-    one: tuple[Array, Array, Array],
-    other: tuple[Array, Array, Array],
+    one: tuple[Floats, Floats, Floats],
+    other: tuple[Floats, Floats, Floats],
     sites: int,
     period: float,
     grow: float,
@@ -50,7 +50,7 @@ def projection_distance(
 
 @kernel
 def _worst_direction(
-    a: Crystal, dual_a: Array, b: Crystal, dual_b: Array, tolerance: float, strain: float
+    a: Crystal, dual_a: Floats, b: Crystal, dual_b: Floats, tolerance: float, strain: float
 ) -> tuple[float, float]:
     """Each direction of `a` takes its best partner in `b`: the worst Ψ distance and strain."""
     mine, my_spacings = widest_planes(dual_a, a.cell, DIRECTIONS)
@@ -89,7 +89,7 @@ def _worst_direction(
 
 @kernel
 def compare_psi(
-    a: Crystal, dual_a: Array, b: Crystal, dual_b: Array, tolerance: float, strain: float
+    a: Crystal, dual_a: Floats, b: Crystal, dual_b: Floats, tolerance: float, strain: float
 ) -> tuple[bool, float, float]:
     """Whether two cells of equal contents agree by Ψ alone; their Ψ distance and strain."""
     there, strain_there = _worst_direction(a, dual_a, b, dual_b, tolerance, strain)
@@ -99,7 +99,7 @@ def compare_psi(
 
 
 @kernel
-def fingerprints(crystals: Crystals) -> tuple[Array, Array, Array, Array]:
+def fingerprints(crystals: Crystals) -> tuple[Ints, Floats, Floats, Floats]:
     """(offsets, starts, lengths, periods) of DIRECTIONS sequences for each crystal's sure cell."""
     crystals = borrowed(crystals)
     count, room = len(crystals.lattices), len(crystals.species) * DIRECTIONS

@@ -7,19 +7,19 @@ import numpy as np
 from ase.data import covalent_radii, vdw_alvarez, vdw_radii
 
 from psi_pipeline.crystals.species import NUMBERS, SYMBOLS, SpeciesBook
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Floats, Ints
 
 Choice = str | tuple[tuple[str, float], ...]
 
 
-def _filled(table: Array, fallback: Array) -> Array:
+def _filled(table: Floats, fallback: Floats) -> Floats:
     full = np.full(len(SYMBOLS), np.nan)
     full[: len(table)] = table
     return np.where(np.isnan(full), fallback, full)
 
 
 @cache
-def element_radii(choice: Choice) -> Array:
+def element_radii(choice: Choice) -> Floats:
     """Radii by atomic number, for a table's name or for (symbol, radius) pairs over Alvarez's."""
     z = np.arange(len(SYMBOLS))
     alvarez = _filled(vdw_alvarez.vdw_radii, _filled(vdw_radii, np.full(len(z), np.nan)))
@@ -33,7 +33,7 @@ def element_radii(choice: Choice) -> Array:
     return np.zeros(len(z)) if choice in ("zero", "neighbor") else np.array(tables[choice])
 
 
-def site_radii(species: Array, book: SpeciesBook, choice: Choice) -> Array:
+def site_radii(species: Ints, book: SpeciesBook, choice: Choice) -> Floats:
     """A disordered site takes the mean of its elements' radii, weighted by occupancy."""
     table = element_radii(choice)
     codes, which = np.unique(species, return_inverse=True)
@@ -42,7 +42,7 @@ def site_radii(species: Array, book: SpeciesBook, choice: Choice) -> Array:
     return np.array(means, np.float64)[which]
 
 
-def neighbor_radii(cell: Array, fractional: Array) -> Array:
+def neighbor_radii(cell: Floats, fractional: Floats) -> Floats:
     """Half the distance from each site to the nearest other, in a Minkowski-reduced cell."""
     from scipy.spatial import KDTree
 

@@ -43,7 +43,7 @@ from psi_pipeline.crystals.pairing import (
     snap,
 )
 from psi_pipeline.density.spans import sorted_order
-from psi_pipeline.kernels import Array, borrowed, kernel, leaf
+from psi_pipeline.kernels import Floats, Ints, borrowed, kernel, leaf
 
 SURE_WITHIN = 0.05  # Å; at 0.001 Å a sixth of Carbon-24's true pairs reduce to different cells
 EXACT_WITHIN = 2e-4  # of the tolerance: such a supercell is stored as its smaller cell
@@ -63,7 +63,7 @@ PROBLEMS = (
 
 
 @kernel
-def problem_of(cell: Array, fractional: Array) -> int:
+def problem_of(cell: Floats, fractional: Floats) -> int:
     """An index into PROBLEMS."""
     longest = farthest = 0.0
     for rows in (cell, fractional):
@@ -92,7 +92,7 @@ def problem_of(cell: Array, fractional: Array) -> int:
 
 
 @kernel
-def _with_translation(dual: Array, shift: Array, units: int, cell: Array) -> Array:
+def _with_translation(dual: Floats, shift: Floats, units: int, cell: Floats) -> Floats:
     """The lattice with one more translation; unchanged if its cell could not hold whole sites."""
     grown = restricted(dual, shift, units)
     if units % index_of(grown):
@@ -102,7 +102,7 @@ def _with_translation(dual: Array, shift: Array, units: int, cell: Array) -> Arr
 
 
 @kernel
-def _whole(matrix: Array) -> Array:
+def _whole(matrix: Floats) -> Floats:
     for i in range(3):
         for j in range(3):
             matrix[i, j] = np.rint(matrix[i, j])
@@ -110,7 +110,7 @@ def _whole(matrix: Array) -> Array:
 
 
 @leaf
-def _root(parent: Array, i: int) -> int:
+def _root(parent: Ints, i: int) -> int:
     while parent[i] != i:
         parent[i] = parent[parent[i]]
         i = parent[i]
@@ -119,8 +119,8 @@ def _root(parent: Array, i: int) -> int:
 
 @kernel
 def _translations(
-    cell: Array, fractional: Array, species: Array, low: float, high: float
-) -> tuple[Array, Array, Array]:
+    cell: Floats, fractional: Floats, species: Ints, low: float, high: float
+) -> tuple[Floats, Floats, Ints]:
     """The sure and possible duals, and for each site the first site of its orbit under sure."""
     n, runs = len(species), species_runs(species)
     sure, possible, orbit = identity(), identity(), np.empty(n, np.int64)
@@ -182,7 +182,7 @@ def _translations(
 
 
 @kernel
-def primitive_sites(crystal: Crystal) -> tuple[Array, Array, float]:
+def primitive_sites(crystal: Crystal) -> tuple[Floats, Floats, float]:
     """Mean positions and radii of the sure cell's sites, and the largest deviation in Å.
 
     Positions stay fractional in the crystal's own cell.
@@ -207,7 +207,7 @@ def primitive_sites(crystal: Crystal) -> tuple[Array, Array, float]:
 
 
 @kernel
-def _in_order(crystal: Crystal, keys: Array) -> Crystal:
+def _in_order(crystal: Crystal, keys: Ints) -> Crystal:
     n, order = len(keys), sorted_order(keys)
     fractional, species, radii = np.empty((n, 3)), np.empty(n, np.int64), np.empty(n)
     for i in range(n):
@@ -242,7 +242,7 @@ def _prepared(given: Crystal, tolerance: float, strain: float) -> Crystal:
 
 
 @kernel
-def find_problems(given: Structures) -> Array:
+def find_problems(given: Structures) -> Ints:
     problems = np.empty(len(given.cells), np.int64)
     for i in range(len(problems)):
         sites = given.fractional[given.offsets[i] : given.offsets[i + 1]]
@@ -252,7 +252,7 @@ def find_problems(given: Structures) -> Array:
 
 @kernel
 def reduce_crystals(
-    given: Structures, radii: Array, rows: Array, tolerance: float, strain: float, scale_free: bool
+    given: Structures, radii: Floats, rows: Ints, tolerance: float, strain: float, scale_free: bool
 ) -> Crystals:
     """Prepare the chosen rows, which must be free of PROBLEMS."""
     given, radii = borrowed((given, radii))

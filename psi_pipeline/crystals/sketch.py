@@ -20,7 +20,7 @@ from psi_pipeline.crystals.lattice import (
 from psi_pipeline.crystals.model import Crystal, Crystals, crystal_at, formula_units, species_runs
 from psi_pipeline.crystals.projection import DIRECTIONS
 from psi_pipeline.density.spans import fill_spans, sort_in_place
-from psi_pipeline.kernels import Array, borrowed, kernel, leaf
+from psi_pipeline.kernels import Bytes, Floats, Ints, borrowed, kernel, leaf
 
 FEATURES = DIRECTIONS + 2  # sites in the cell, then the logarithms of 8 spacings
 # A sketch is (directions, probes, quantiles). Each cell stores a small one. The fine one is made
@@ -33,15 +33,15 @@ _MOST_SKETCHES = 32  # a record with more cells goes unsketched, and passes the 
 class Cells(NamedTuple):
     """The cells of many crystals; crystal i owns those from offsets[i] to offsets[i + 1]."""
 
-    offsets: Array
-    duals: Array  # (cells, 3, 3)
-    features: Array  # (cells, FEATURES)
-    sketch_offsets: Array  # by crystal, into `sketches`: a row for each of its cells, or none
-    sketches: Array  # (rows, *SKETCH)
+    offsets: Ints
+    duals: Floats  # (cells, 3, 3)
+    features: Floats  # (cells, FEATURES)
+    sketch_offsets: Ints  # by crystal, into `sketches`: a row for each of its cells, or none
+    sketches: Bytes  # (rows, *SKETCH)
 
 
 @kernel
-def describe_cell(crystal: Crystal, dual: Array, features: Array, sketch: Array) -> None:
+def describe_cell(crystal: Crystal, dual: Floats, features: Floats, sketch: Bytes) -> None:
     """Fill in a cell's features, and its sketch unless that has no directions.
 
     The sketch holds quantiles of a few D_k along each direction, in 255ths of the period. Its
@@ -112,7 +112,7 @@ def feature_reach(strain: float) -> float:
 
 
 @kernel
-def _composition_hash(species: Array) -> int:
+def _composition_hash(species: Ints) -> int:
     """Of the proportions of sorted species."""
     runs, units, state = species_runs(species), formula_units(species), 0
     for run in range(len(runs) - 1):
@@ -121,7 +121,7 @@ def _composition_hash(species: Array) -> int:
 
 
 @kernel
-def find_blocks(crystals: Crystals, cells: Cells, strain: float) -> tuple[Array, Array]:
+def find_blocks(crystals: Crystals, cells: Cells, strain: float) -> tuple[Ints, Ints]:
     """(offsets, hashes) of each crystal's blocks. Crystals that match share at least one.
 
     A block is a composition, a number of sites and a band of volume per site.
@@ -148,7 +148,7 @@ def find_blocks(crystals: Crystals, cells: Cells, strain: float) -> tuple[Array,
 
 
 @leaf
-def _within(one: Array, other: Array, bound: int) -> bool:
+def _within(one: Bytes, other: Bytes, bound: int) -> bool:
     for probe in range(one.shape[0]):
         for q in range(one.shape[1]):
             if abs(np.int64(one[probe, q]) - np.int64(other[probe, q])) > bound:
@@ -158,10 +158,10 @@ def _within(one: Array, other: Array, bound: int) -> bool:
 
 @leaf
 def _has_partners(
-    features: Array,
-    sketch: Array,
-    their_features: Array,
-    theirs: Array,
+    features: Floats,
+    sketch: Bytes,
+    their_features: Floats,
+    theirs: Bytes,
     tolerance: float,
     reach: float,
 ) -> bool:
@@ -184,10 +184,10 @@ def _has_partners(
 
 @leaf
 def sketches_agree(
-    features: Array,
-    sketch: Array,
-    their_features: Array,
-    theirs: Array,
+    features: Floats,
+    sketch: Bytes,
+    their_features: Floats,
+    theirs: Bytes,
     tolerance: float,
     reach: float,
 ) -> bool:

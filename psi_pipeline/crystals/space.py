@@ -7,7 +7,7 @@ import numpy as np
 from psi_pipeline.crystals.lattice import identity, reduced
 from psi_pipeline.density.sampling import sample_cell
 from psi_pipeline.errors import BadInput
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Array, Floats, Ints
 from psi_pipeline.settings import Settings
 
 _SIGMAS = 4.5  # the stated error, in standard errors at a curve's noisiest point
@@ -17,13 +17,15 @@ _STRATA = (64, 8, 4)  # along each edge of a box, by dimension
 _MOST_IMAGES = 30_000_000
 
 
-def reduced_cell(cell: Array) -> Array:
+def reduced_cell(cell: Floats) -> Floats:
     padded = np.eye(3) * 4 * np.abs(cell).sum()
     padded[: len(cell), : len(cell)] = cell
     return (reduced(identity(), padded) @ padded)[: len(cell), : len(cell)]
 
 
-def _images(cell: Array, sites: Array, radii: Array, reach: float) -> tuple[Array, Array, Array]:
+def _images(
+    cell: Floats, sites: Floats, radii: Floats, reach: float
+) -> tuple[Floats, Floats, Floats]:
     """The fractional positions and radii of the images within reach, and the reach in cells."""
     margins = reach * np.linalg.norm(np.linalg.inv(cell), axis=0)
     if len(sites) * np.prod(1 + 2 * margins) > _MOST_IMAGES:
@@ -41,7 +43,7 @@ def _in_3d(values: Array, fill: int = 0) -> Array:
     return np.ascontiguousarray(np.pad(values, padding, constant_values=fill))
 
 
-def _boxes(lengths: Array, count: float) -> Array:
+def _boxes(lengths: Floats, count: float) -> Ints:
     """About `count` boxes, as near to cubes as the cell's shortest edges allow."""
     boxes = np.ones(len(lengths), np.int64)
     for axis in range(len(lengths)):
@@ -52,8 +54,8 @@ def _boxes(lengths: Array, count: float) -> Array:
 
 
 def space_densities(
-    cell: Array, fractional: Array, radii: Array, settings: Settings
-) -> tuple[Array, Array, Array]:
+    cell: Floats, fractional: Floats, radii: Floats, settings: Settings
+) -> tuple[Floats, Floats, Floats]:
     """The grid t, ψ[k, i] at t[i], and for each k a bound on its error, within the accuracy."""
     max_k, max_t, steps, accuracy = (
         settings.max_k,

@@ -3,13 +3,13 @@
 import numpy as np
 
 from psi_pipeline.density.spans import endpoints, fill_spans, sorted_order
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Floats, Ints, kernel
 
 _ROUNDING = 1e-12  # of a period: spans closer than this are one corner
 
 
 @kernel
-def first_order(first: Array, last: Array, period: float) -> int:
+def first_order(first: Floats, last: Floats, period: float) -> int:
     """The least k whose ψ_k is not zero everywhere: the thinnest cover at t = 0."""
     m = len(first)
     spans = np.empty(m)
@@ -25,7 +25,7 @@ def first_order(first: Array, last: Array, period: float) -> int:
 
 
 @kernel
-def _corners(first: Array, last: Array, period: float, k: int, t: Array, psi: Array) -> int:
+def _corners(first: Floats, last: Floats, period: float, k: int, t: Floats, psi: Floats) -> int:
     """Write the corners of ψ_k and return their number, at most 3m + 1."""
     m = len(first)
     weights = (1, -2, 1) if k else (0, -1, 1)
@@ -55,8 +55,8 @@ def _corners(first: Array, last: Array, period: float, k: int, t: Array, psi: Ar
 
 @kernel
 def density_curves(
-    offsets: Array, starts: Array, lengths: Array, periods: Array, curves: int
-) -> tuple[Array, Array, Array, Array]:
+    offsets: Ints, starts: Floats, lengths: Floats, periods: Floats, curves: int
+) -> tuple[Ints, Ints, Floats, Floats]:
     """(k, offsets, t, ψ) of `curves` curves for each sequence, from its first nonzero one."""
     rows = len(periods) * curves
     orders, bounds = np.empty(rows, np.int64), np.zeros(rows + 1, np.int64)

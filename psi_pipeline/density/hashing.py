@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Ints, kernel, leaf
 
 PRIME = 2**61 - 1
 
@@ -32,7 +32,7 @@ def _times(_context: Any, _a: Any, _b: Any) -> Any:
 
 
 @cache
-def _constants() -> tuple[Array, Array]:
+def _constants() -> tuple[Ints, Ints]:
     """For each of the two hashes: (w, 1/w), and the powers of z and 1/z by exponent byte.
 
     Stored hashes depend on these seeds, so they never change.
@@ -55,7 +55,7 @@ def _constants() -> tuple[Array, Array]:
 
 
 @leaf
-def _power(table: Array, exponent: int) -> int:
+def _power(table: Ints, exponent: int) -> int:
     result = table[0, exponent & 255]
     for byte in range(1, 8):
         exponent >>= 8
@@ -66,7 +66,7 @@ def _power(table: Array, exponent: int) -> int:
 
 
 @kernel
-def _divide_all(numerators: Array, denominators: Array) -> None:
+def _divide_all(numerators: Ints, denominators: Ints) -> None:
     """In place, with one modular inverse for the whole batch."""
     before, product = np.empty(len(numerators), np.int64), 1
     for i in range(len(numerators)):
@@ -84,8 +84,8 @@ def _divide_all(numerators: Array, denominators: Array) -> None:
 
 @kernel
 def _generating_function(
-    offsets: Array, first: Array, last: Array, periods: Array, units: Array, w: Array, z: Array
-) -> Array:
+    offsets: Ints, first: Ints, last: Ints, periods: Ints, units: Ints, w: Ints, z: Ints
+) -> Ints:
     """G of each sequence, plus a multiple of its unit."""
     numerators, denominators = np.empty_like(periods), np.empty_like(periods)
     lifted = np.empty_like(first)  # z ** A[i]
@@ -110,7 +110,7 @@ def _generating_function(
     return numerators
 
 
-def hash_ticks(offsets: Array, first: Array, last: Array, periods: Array, units: Array) -> Array:
+def hash_ticks(offsets: Ints, first: Ints, last: Ints, periods: Ints, units: Ints) -> Ints:
     """The two halves of each sequence's hash, shape (n, 2).
 
     A, B and the period are non-negative multiples of the greatest unit that divides every span.
@@ -124,6 +124,6 @@ def hash_ticks(offsets: Array, first: Array, last: Array, periods: Array, units:
     return np.stack(halves, axis=1)
 
 
-def hex_digits(hashes: Array) -> bytes:
+def hex_digits(hashes: Ints) -> bytes:
     """32 ASCII digits for each hash, joined."""
     return hashes.astype(">i8").tobytes().hex().encode()

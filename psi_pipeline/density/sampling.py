@@ -11,11 +11,11 @@ import math
 import numpy as np
 
 from psi_pipeline.density.spans import sorted_order
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Floats, Ints, kernel
 
 
 @kernel
-def _near_slab(rows: Array, fractional: Array, axis: int, centre: float, reach: float) -> Array:
+def _near_slab(rows: Ints, fractional: Floats, axis: int, centre: float, reach: float) -> Ints:
     near, count = np.empty(len(rows), np.int64), 0
     for row in rows:
         near[count] = row
@@ -25,8 +25,8 @@ def _near_slab(rows: Array, fractional: Array, axis: int, centre: float, reach: 
 
 @kernel
 def _shortlist(
-    balls: Array, rows: Array, centre: Array, half: float, max_t: float, depth: int
-) -> Array:
+    balls: Floats, rows: Ints, centre: Floats, half: float, max_t: float, depth: int
+) -> Floats:
     """The balls that can be among the `depth` nearest within `half` of a centre, nearest first.
 
     Each row is x, y, z, the radius, and the ball's value at the centre.
@@ -51,13 +51,13 @@ def _shortlist(
 
 @kernel
 def _sample_box(
-    balls: Array,
-    centre: Array,
-    edges: Array,
-    strata: Array,
+    balls: Floats,
+    centre: Floats,
+    edges: Floats,
+    strata: Ints,
     max_t: float,
     state: int,
-    counts: Array,
+    counts: Ints,
 ) -> int:
     """Add to counts[j, i] the points that their (j+1)-th ball first covers at step i.
 
@@ -97,17 +97,17 @@ def _sample_box(
 
 @kernel
 def sample_cell(
-    cell: Array,
-    balls: Array,
-    fractional: Array,
-    margins: Array,
-    boxes: Array,
-    strata: Array,
+    cell: Floats,
+    balls: Floats,
+    fractional: Floats,
+    margins: Floats,
+    boxes: Ints,
+    strata: Ints,
     half: float,
     max_k: int,
     max_t: float,
     steps: int,
-) -> tuple[Array, Array]:
+) -> tuple[Floats, Floats]:
     """The points covered exactly k times at each step of t, and that count's variance.
 
     `balls` (x, y, z, radius) and `fractional` hold every image that can reach the cell. `margins`

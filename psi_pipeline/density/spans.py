@@ -1,12 +1,13 @@
 """Kernels on the spans D_k = {A[i+k] - B[i]} of a periodic sequence (docs/method.md).
 
 `first` (A) holds the sorted starts in [0, period). `last` (B) holds the sorted ends, at the index
-offset for which sum(B - A) is the intervals' total length.
+offset for which sum(B - A) is the intervals' total length. The kernels serve integer ticks and
+floats alike, and so take any `Array`.
 """
 
 import numpy as np
 
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Array, Ints, kernel, leaf
 
 
 @leaf
@@ -31,7 +32,7 @@ def sort_in_place(values: Array) -> None:
 
 
 @kernel
-def sorted_order(keys: Array) -> Array:
+def sorted_order(keys: Array) -> Ints:
     """A stable argsort by bottom-up merging; it compiles in a fraction of numba's own time."""
     n = len(keys)
     order, spare = np.empty(n, np.int64), np.empty(n, np.int64)

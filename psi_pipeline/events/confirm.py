@@ -8,7 +8,7 @@ import numpy as np
 from psi_pipeline.density.spans import endpoints, span_distance
 from psi_pipeline.events.model import Motif, in_units, mirrored
 from psi_pipeline.events.pairing import pair_events, repeated
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
 MOST_COMMON_EVENTS = 30_000_000  # bounds memory where swapped events must be paired
 _POLISH_EVENTS = 1_000_000  # events spent on looking for a better shift, once there is one
@@ -72,7 +72,7 @@ def _common_unit(a: Motif, b: Motif, scale_free: bool) -> tuple[int, float, floa
 
 
 @kernel
-def _fold(motif: Motif, scale: float, size: int, unit: float) -> Array:
+def _fold(motif: Motif, scale: float, size: int, unit: float) -> Floats:
     """Over the repeats of each of `size` events: least and most start, sorted end and own end."""
     starts, lengths = in_units(motif.starts, scale), in_units(motif.lengths, scale)
     _, last = endpoints(starts, lengths, motif.period / scale)
@@ -89,7 +89,7 @@ def _fold(motif: Motif, scale: float, size: int, unit: float) -> Array:
 
 @leaf
 def _spread(
-    a: Array, b: Array, unit: float, turn: int, ends: int, limit: float, suspects: Array
+    a: Floats, b: Floats, unit: float, turn: int, ends: int, limit: float, suspects: Ints
 ) -> tuple[float, float]:
     """The range of differences when a's event i meets b's event i + turn, until it passes `limit`.
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.density.spans import sort_in_place, sorted_order
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Floats, Ints, kernel
 
 # The columns of `Sequences.whole` and `Sequences.real`.
 PERIOD, MOTIF, STEP, HASH_0, HASH_1 = range(5)
@@ -20,18 +20,18 @@ class Sequences(NamedTuple):
     rounding may have moved an endpoint, in units; 0 means exact.
     """
 
-    offsets: Array
-    starts: Array
-    lengths: Array
-    whole: Array  # (count, 5) integers
-    real: Array  # (count, 2) floats
+    offsets: Ints
+    starts: Ints
+    lengths: Ints
+    whole: Ints  # (count, 5) integers
+    real: Floats  # (count, 2) floats
 
 
 class Motif(NamedTuple):
     """One primitive period of a sequence, in ticks."""
 
-    starts: Array
-    lengths: Array
+    starts: Ints
+    lengths: Ints
     period: int
     step: int
     scale: float
@@ -52,7 +52,7 @@ def motif_at(sequences: Sequences, i: int) -> Motif:
 
 
 @kernel
-def sort_events(starts: Array, lengths: Array) -> None:
+def sort_events(starts: Ints, lengths: Ints) -> None:
     """In place, by start and then by length."""
     m = len(starts)
     if m > 24:
@@ -85,7 +85,7 @@ def mirrored(motif: Motif) -> Motif:
 
 
 @kernel
-def in_units(ticks: Array, scale: float) -> Array:
+def in_units(ticks: Ints, scale: float) -> Floats:
     values = np.empty(len(ticks))
     for i in range(len(ticks)):
         values[i] = ticks[i] / scale

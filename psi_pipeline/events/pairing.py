@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Floats, kernel, leaf
 
 
 @kernel
-def repeated(starts: Array, lengths: Array, period: float, size: int, skip: int) -> Array:
+def repeated(starts: Floats, lengths: Floats, period: float, size: int, skip: int) -> Floats:
     """Rows of (start, length): `size` events in order, from the one at index `skip` on."""
     events, m = np.empty((size, 2)), len(starts)
     for i in range(size):
@@ -16,7 +16,7 @@ def repeated(starts: Array, lengths: Array, period: float, size: int, skip: int)
 
 
 @leaf
-def _offsets(a: Array, b: Array, period: float, i: int, j: int) -> tuple[float, float]:
+def _offsets(a: Floats, b: Floats, period: float, i: int, j: int) -> tuple[float, float]:
     """How far start and end of b's event j lie after a's event i; j may be in another period."""
     start = b[j % len(b), 0] + j // len(b) * period - a[i, 0]
     return start, start + b[j % len(b), 1] - a[i, 1]
@@ -24,7 +24,7 @@ def _offsets(a: Array, b: Array, period: float, i: int, j: int) -> tuple[float, 
 
 @kernel
 def pair_events(
-    a: Array, b: Array, period: float, shift: float, radius: float
+    a: Floats, b: Floats, period: float, shift: float, radius: float
 ) -> tuple[float, float]:
     """Pair all events within `radius` after `shift`, by augmenting paths.
 

@@ -17,12 +17,12 @@ from psi_pipeline.events.model import (
     sort_events,
 )
 from psi_pipeline.events.ticks import Ticks
-from psi_pipeline.kernels import Array, borrowed, kernel, leaf
+from psi_pipeline.kernels import Flags, Ints, borrowed, kernel, leaf
 from psi_pipeline.settings import Settings
 
 
 @leaf
-def _as_points(starts: Array, lengths: Array, period: int, neighbor: bool) -> None:
+def _as_points(starts: Ints, lengths: Ints, period: int, neighbor: bool) -> None:
     """Replace events by their centres, with zero or neighbor radii, in quarter ticks."""
     m = len(starts)
     for i in range(m):
@@ -37,7 +37,7 @@ def _as_points(starts: Array, lengths: Array, period: int, neighbor: bool) -> No
 
 
 @leaf
-def _extent(values: Array) -> int:
+def _extent(values: Ints) -> int:
     least = most = values[0]
     for value in values:
         least, most = min(least, value), max(most, value)
@@ -45,7 +45,7 @@ def _extent(values: Array) -> int:
 
 
 @leaf
-def _motif_size(starts: Array, lengths: Array, period: int, slack: int) -> int:
+def _motif_size(starts: Ints, lengths: Ints, period: int, slack: int) -> int:
     """The fewest events that repeat to give them all, to within `slack` ticks."""
     size, rest, prime = len(starts), len(starts), 2
     while rest > 1:
@@ -66,8 +66,8 @@ def _motif_size(starts: Array, lengths: Array, period: int, slack: int) -> int:
 
 @kernel
 def _lay_out(
-    offsets: Array, ticks: Ticks, is_log: Array, points: bool, neighbor: bool, scale_free: bool
-) -> tuple[Sequences, Array, Array, Array, Array]:
+    offsets: Ints, ticks: Ticks, is_log: Flags, points: bool, neighbor: bool, scale_free: bool
+) -> tuple[Sequences, Ints, Ints, Ints, Ints]:
     """The sequences, without hashes, and the arguments of `hash_ticks`."""
     given_starts, given_lengths = borrowed((ticks.starts, ticks.lengths))
     count = len(offsets) - 1
@@ -128,7 +128,7 @@ def _lay_out(
     )
 
 
-def lay_out(offsets: Array, ticks: Ticks, is_log: Array, settings: Settings) -> Sequences:
+def lay_out(offsets: Ints, ticks: Ticks, is_log: Flags, settings: Settings) -> Sequences:
     """Sequences from ticks that have no problems. Takes over the arrays of `ticks`."""
     points, neighbor = settings.radii in ("zero", "neighbor"), settings.radii == "neighbor"
     sequences, *to_hash = _lay_out(offsets, ticks, is_log, points, neighbor, settings.scale_free)

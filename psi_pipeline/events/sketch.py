@@ -10,7 +10,7 @@ import numpy as np
 from psi_pipeline.arrays import mix
 from psi_pipeline.density.spans import fill_endpoints, fill_spans
 from psi_pipeline.events.model import MOTIF, PERIOD, SCALE, SLACK, Sequences
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
 FEATURES = 8
 _WEIGHTS = (0.0, 0.1414, 0.1732, 0.2236, 0.0707, 0.1319, 0.0866, 0.1725)  # their sum is under 1
@@ -30,7 +30,7 @@ _RATE_BAND = 1e-3  # in the logarithm of the mean spacing
 
 @leaf
 def _describe(
-    first: Array, last: Array, spans: Array, period: float, weights: Array, row: Array
+    first: Floats, last: Floats, spans: Floats, period: float, weights: Floats, row: Floats
 ) -> None:
     m = len(first)
     row[0] = period / m
@@ -56,10 +56,10 @@ def _describe_all(
     sequences: Sequences,
     tolerance: float,
     scale_free: bool,
-    weights: Array,
-    room: Array,
-    features: Array,
-    reach: Array,
+    weights: Floats,
+    room: Floats,
+    features: Floats,
+    reach: Floats,
 ) -> None:
     offsets, starts, lengths, whole, real = sequences
     for record in range(len(reach)):
@@ -78,7 +78,7 @@ def _describe_all(
 
 def find_features(
     sequences: Sequences, tolerance: float, scale_free: bool, psi_only: bool
-) -> tuple[Array, Array]:
+) -> tuple[Floats, Floats]:
     """Features, and each sequence's reach: two match only if that close, reach plus reach."""
     count, weights = len(sequences.whole), _FOLDED_WEIGHTS * (not psi_only)
     features, reach = np.zeros((count, FEATURES)), np.empty(count)
@@ -89,8 +89,8 @@ def find_features(
 
 @kernel
 def find_blocks(
-    features: Array, reach: Array, tolerance: float, scale_free: bool
-) -> tuple[Array, Array]:
+    features: Floats, reach: Floats, tolerance: float, scale_free: bool
+) -> tuple[Ints, Ints]:
     """(offsets, hashes) of each sequence's blocks. Sequences that match share at least one.
 
     A block is a band of mean spacing, and a band of a weighted mean of the other features.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
 MISSING = (0, -1)
 POINTS, ENDS, DURATIONS, RADII = range(4)  # what a row's second value is
@@ -32,13 +32,13 @@ PROBLEMS = (
 class Ticks(NamedTuple):
     """Starts and lengths by row; the rest by record. Starts count from `turns` whole periods."""
 
-    starts: Array
-    lengths: Array
-    periods: Array
-    turns: Array
-    scales: Array  # ticks per unit; a whole number where the slack is 0
-    slacks: Array
-    problems: Array  # (records, 2): an index into PROBLEMS, and the row that has it
+    starts: Ints
+    lengths: Ints
+    periods: Ints
+    turns: Ints
+    scales: Floats  # ticks per unit; a whole number where the slack is 0
+    slacks: Floats
+    problems: Ints  # (records, 2): an index into PROBLEMS, and the row that has it
 
 
 def pair(value: Fraction) -> tuple[int, int]:
@@ -48,7 +48,7 @@ def pair(value: Fraction) -> tuple[int, int]:
 
 
 @kernel
-def pairs_of_floats(values: Array) -> Array:
+def pairs_of_floats(values: Floats) -> Ints:
     """Exact for a float that is a short decimal, or the nearest float to a simple fraction."""
     pairs, bits = np.zeros((len(values), 2), np.int64), values.view(np.int64)
     for i in range(len(values)):
@@ -68,7 +68,7 @@ def pairs_of_floats(values: Array) -> Array:
 
 
 @kernel
-def floats_of_pairs(pairs: Array) -> Array:
+def floats_of_pairs(pairs: Ints) -> Floats:
     values = np.empty(len(pairs))
     bits = values.view(np.int64)
     for i in range(len(pairs)):
@@ -80,7 +80,7 @@ def floats_of_pairs(pairs: Array) -> Array:
 
 
 @kernel
-def multiplied(pairs: Array, above: int, below: int) -> Array:
+def multiplied(pairs: Ints, above: int, below: int) -> Ints:
     """Times a fraction, for a change of unit. What would overflow becomes a float."""
     result, values = pairs.copy(), floats_of_pairs(pairs)
     bits = values.view(np.int64)
@@ -95,7 +95,7 @@ def multiplied(pairs: Array, above: int, below: int) -> Array:
 
 
 @leaf
-def _common_scale(scale: int, pairs: Array, low: int, high: int) -> int:
+def _common_scale(scale: int, pairs: Ints, low: int, high: int) -> int:
     """The least common denominator, or 0 if a value is inexact or it grows too large."""
     for i in range(low, high):
         below = pairs[i, 1]
@@ -108,7 +108,7 @@ def _common_scale(scale: int, pairs: Array, low: int, high: int) -> int:
 
 
 @kernel
-def to_ticks(offsets: Array, starts: Array, seconds: Array, periods: Array, form: int) -> Ticks:
+def to_ticks(offsets: Ints, starts: Ints, seconds: Ints, periods: Ints, form: int) -> Ticks:
     """`starts` and `seconds` hold a pair for each row, and so does `periods`, where it is known."""
     count, rows = len(offsets) - 1, len(starts)
     begin, length = np.zeros(rows, np.int64), np.zeros(rows, np.int64)

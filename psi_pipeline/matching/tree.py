@@ -9,20 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psi_pipeline.kernels import Array, kernel, leaf
+from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
 
 class Tree(NamedTuple):
-    features: Array  # (points, dimensions)
-    reach: Array  # half the width of each point's box
-    points: Array  # by slot
-    slots: Array  # by point
-    is_on: Array  # by slot
-    boxes: Array  # by slot: (2, dimensions) around all that is on at or below the node
+    features: Floats  # (points, dimensions)
+    reach: Floats  # half the width of each point's box
+    points: Ints  # by slot
+    slots: Ints  # by point
+    is_on: Ints  # by slot
+    boxes: Floats  # by slot: (2, dimensions) around all that is on at or below the node
 
 
 @leaf
-def _select(points: Array, features: Array, axis: int, low: int, high: int) -> None:
+def _select(points: Ints, features: Floats, axis: int, low: int, high: int) -> None:
     """Put the median along an axis in the middle slot (Hoare's selection)."""
     middle = (low + high) // 2
     high -= 1
@@ -40,7 +40,7 @@ def _select(points: Array, features: Array, axis: int, low: int, high: int) -> N
 
 
 @kernel
-def build_tree(features: Array, reach: Array, blocks: Array) -> Tree:
+def build_tree(features: Floats, reach: Floats, blocks: Ints) -> Tree:
     """`blocks` holds the offsets at which each block's points begin."""
     count, dimensions = features.shape
     points, slots = np.empty(count, np.int64), np.empty(count, np.int64)
@@ -88,7 +88,7 @@ def switch_on(tree: Tree, point: int, low: int, high: int) -> None:
 
 
 @leaf
-def find_overlaps(tree: Tree, point: int, low: int, high: int, stack: Array, found: Array) -> int:
+def find_overlaps(tree: Tree, point: int, low: int, high: int, stack: Ints, found: Ints) -> int:
     """Write the points that are on and whose boxes touch this one's to `found`; count them."""
     features, reach, points, _, is_on, boxes = tree
     dimensions, own, count = features.shape[1], reach[point], 0

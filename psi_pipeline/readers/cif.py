@@ -14,7 +14,7 @@ from psi_pipeline.crystals.model import Structure
 from psi_pipeline.crystals.reduction import PROBLEMS, problem_of
 from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.errors import BadInput, brief
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Floats, Ints
 from psi_pipeline.readers.cif_elements import contradicts, element_of, formula_amounts
 from psi_pipeline.readers.cif_symmetry import find_symmetry
 
@@ -108,7 +108,7 @@ def _number(text: str | None, what: str) -> float:
     return float(match[1]) if match[1] else int(match[2][:-2]) / int(match[2][-1])
 
 
-def _cell(tags: _Tags, warnings: list[str]) -> Array:
+def _cell(tags: _Tags, warnings: list[str]) -> Floats:
     parameters = []
     for tag in CELL_TAGS:
         if "angle" in tag and tag not in tags.columns:
@@ -121,7 +121,7 @@ def _cell(tags: _Tags, warnings: list[str]) -> Array:
     return cell
 
 
-def _to_fractional(tags: _Tags, cell: Array, cartesian: Array) -> Array:
+def _to_fractional(tags: _Tags, cell: Floats, cartesian: Floats) -> Floats:
     for prefix in ("_atom_sites_fract_tran", "_atom_sites_cartn_tran"):
         for matrix, vector in (
             ("_matrix_{}{}", "_vector_{}"),
@@ -146,10 +146,10 @@ class _Listed(NamedTuple):
     types: list[str]  # as written: Fe2+ and Fe3+ may share a site
     elements: list[int]
     occupancies: list[float]
-    fractional: Array
+    fractional: Floats
 
 
-def _listed_sites(tags: _Tags, cell: Array, stated: set[str], warnings: list[str]) -> _Listed:
+def _listed_sites(tags: _Tags, cell: Floats, stated: set[str], warnings: list[str]) -> _Listed:
     frame = (
         "fract"
         if tags.known("_atom_site_fract_x") or not tags.known("_atom_site_cartn_x")
@@ -190,7 +190,7 @@ def _listed_sites(tags: _Tags, cell: Array, stated: set[str], warnings: list[str
     return _Listed(names, types, numbers, occupancies, sites)
 
 
-def _occupants(rows: tuple[int, ...], places: Array, listed: _Listed) -> dict[int, float]:
+def _occupants(rows: tuple[int, ...], places: Ints, listed: _Listed) -> dict[int, float]:
     """Rows that meet on one site share it, unless one merely repeats another.
 
     A repeat is the same atom listed at an equivalent place, or one that would overfill the site.
@@ -207,7 +207,7 @@ def _occupants(rows: tuple[int, ...], places: Array, listed: _Listed) -> dict[in
 
 
 def _expand(
-    cell: Array, listed: _Listed, operators: Array, book: SpeciesBook
+    cell: Floats, listed: _Listed, operators: Floats, book: SpeciesBook
 ) -> tuple[Structure, list[str]]:
     count = len(listed.names)
     if count * len(operators) > limits.MAX_IMAGES:

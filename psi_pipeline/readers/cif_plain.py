@@ -14,7 +14,7 @@ from psi_pipeline.crystals.cells import cell_of, coinciding
 from psi_pipeline.crystals.model import Structures
 from psi_pipeline.crystals.reduction import problem_of
 from psi_pipeline.crystals.species import SYMBOLS
-from psi_pipeline.kernels import Array, borrowed, kernel, leaf
+from psi_pipeline.kernels import Bytes, Floats, Ints, borrowed, kernel, leaf
 
 # What a word is: 0-5 are the cell's parameters.
 _X, _Y, _Z, _TYPE, _OCCUPANCY, _OPERATOR, _SYMBOL, _ONE, _FORMULA, _UNITS = range(6, 16)
@@ -51,7 +51,7 @@ _SLOTS = 1024
 
 
 @leaf
-def _spelling(data: Array, low: int, high: int) -> int:
+def _spelling(data: Bytes, low: int, high: int) -> int:
     """A hash that ignores letter case and spaces."""
     state = 0
     for i in range(low, high):
@@ -62,7 +62,7 @@ def _spelling(data: Array, low: int, high: int) -> int:
 
 
 @cache
-def _tables() -> tuple[Array, Array]:
+def _tables() -> tuple[Ints, Ints]:
     """Words by hash, with open addressing; and atomic numbers by a symbol's two bytes."""
     words, elements = np.zeros((_SLOTS, 2), np.int64), np.zeros((256, 256), np.int64)
     for word, meaning in _WORDS.items():
@@ -77,7 +77,7 @@ def _tables() -> tuple[Array, Array]:
 
 
 @leaf
-def _meaning(words: Array, data: Array, low: int, high: int) -> int:
+def _meaning(words: Ints, data: Bytes, low: int, high: int) -> int:
     state = _spelling(data, low, high)
     slot = state % _SLOTS
     while words[slot, 0] and words[slot, 0] != state:
@@ -86,7 +86,7 @@ def _meaning(words: Array, data: Array, low: int, high: int) -> int:
 
 
 @leaf
-def _number(data: Array, i: int, high: int) -> float:
+def _number(data: Bytes, i: int, high: int) -> float:
     """A decimal, perhaps with an exponent such as e-17; else NaN."""
     sign = -1.0 if data[i] == 45 else 1.0
     i += data[i] == 45 or data[i] == 43
@@ -108,7 +108,7 @@ def _number(data: Array, i: int, high: int) -> float:
 
 @kernel
 def _matches_formula(
-    data: Array, low: int, high: int, elements: Array, species: Array, units: float
+    data: Bytes, low: int, high: int, elements: Ints, species: Ints, units: float
 ) -> bool:
     balance, stated = np.zeros(128, np.int64), 0
     while low < high:
@@ -134,14 +134,14 @@ def _matches_formula(
 
 @kernel
 def _read(
-    data: Array,
+    data: Bytes,
     i: int,
     end: int,
-    words: Array,
-    elements: Array,
-    cell: Array,
-    sites: Array,
-    species: Array,
+    words: Ints,
+    elements: Ints,
+    cell: Floats,
+    sites: Floats,
+    species: Ints,
 ) -> int:
     """Fill in one crystal and return its number of sites, or 0 if the text is not plain."""
     parameters, counts, columns = (
@@ -258,7 +258,7 @@ def _read(
 
 
 @kernel
-def _read_all(bounds: Array, data: Array, words: Array, elements: Array) -> Structures:
+def _read_all(bounds: Ints, data: Bytes, words: Ints, elements: Ints) -> Structures:
     data, words, elements = borrowed((data, words, elements))
     count, room = len(bounds) - 1, (bounds[-1] - bounds[0]) // 8 + 1  # a site takes 8 bytes or more
     cells, offsets = np.zeros((count, 3, 3)), np.zeros(count + 1, np.int64)

@@ -11,7 +11,7 @@ import numpy as np
 
 from psi_pipeline import limits
 from psi_pipeline.errors import BadInput
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Array, Floats
 
 OPERATOR_TAGS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
 HALL_TAGS = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
@@ -39,7 +39,7 @@ class Symmetry(NamedTuple):
     warnings: list[str]
 
 
-def _operator(text: str) -> Array:
+def _operator(text: str) -> Floats:
     """gemmi's parser knows only 24ths, and supercells have fifths."""
     rows = re.sub(r"\s", "", text.lower().replace("−", "-")).split(",")
     matrix = np.zeros((3, 4))
@@ -61,14 +61,14 @@ def _operator(text: str) -> Array:
     return matrix
 
 
-def _keys(operators: Array) -> list[bytes]:
+def _keys(operators: Floats) -> list[bytes]:
     whole = np.rint(operators * _GRID).astype(np.int64)
     whole[..., 3] %= _GRID
     return [operator.tobytes() for operator in whole]
 
 
 @lru_cache(maxsize=512)
-def _group_of(texts: tuple[str, ...]) -> tuple[Array, int]:
+def _group_of(texts: tuple[str, ...]) -> tuple[Floats, int]:
     """The group that operators generate, and how many different ones were listed."""
     listed = np.array([_operator(text) for text in texts])
     group = dict(zip(_keys(np.eye(3, 4)[None]), np.eye(3, 4)[None]))
@@ -92,11 +92,11 @@ def _group_of(texts: tuple[str, ...]) -> tuple[Array, int]:
     return np.array(list(group.values())), len(set(_keys(listed)))
 
 
-def _from_gemmi(operations: Any) -> Array:
+def _from_gemmi(operations: Any) -> Floats:
     return _group_of(tuple(operation.triplet() for operation in operations))[0]
 
 
-def fits_cell(operators: Array, cell: Array) -> bool:
+def fits_cell(operators: Floats, cell: Floats) -> bool:
     """Whether the operators keep distances in this cell, to 2%."""
     rotations = cell.T @ operators[:, :, :3] @ np.linalg.inv(cell.T)
     return bool(np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max() < 0.04)
@@ -135,7 +135,7 @@ def _settings_of(symbol: str) -> tuple[list[Any], str]:
     return sorted(same, key=lambda other: other.hm != group.hm), suffix
 
 
-def _choose(groups: list[Any], suffix: str, name: str, cell: Array) -> Symmetry:
+def _choose(groups: list[Any], suffix: str, name: str, cell: Floats) -> Symmetry:
     if suffix and any(group.ext.lower() == suffix for group in groups):
         groups = [group for group in groups if group.ext.lower() == suffix]
     fitting = [group for group in groups if fits_cell(_from_gemmi(group.operations()), cell)]
@@ -145,7 +145,7 @@ def _choose(groups: list[Any], suffix: str, name: str, cell: Array) -> Symmetry:
     return Symmetry([_from_gemmi(group.operations()) for group in origins or fitting[:1]], [])
 
 
-def find_symmetry(values: Callable[..., list[str]], cell: Array) -> Symmetry:
+def find_symmetry(values: Callable[..., list[str]], cell: Floats) -> Symmetry:
     """`values(*tags)` gives the known values of the first of those tags that has any."""
     texts, hall = values(*OPERATOR_TAGS), "".join(values(*HALL_TAGS)[:1]).strip()
     symbol, number = ("".join(values(*tags)[:1]).strip() for tags in (SYMBOL_TAGS, NUMBER_TAGS))

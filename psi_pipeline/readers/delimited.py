@@ -16,7 +16,7 @@ import pyarrow.csv
 from psi_pipeline import limits
 from psi_pipeline.arrays import numbers, single, text_bytes
 from psi_pipeline.errors import BadInput, brief
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Array, Bytes, kernel
 from psi_pipeline.readers.layout import Layout, find_header
 from psi_pipeline.readers.rows import Table, by_role
 from psi_pipeline.readers.text import GUESSED, decode_column, decode_unmarked, marked_encoding
@@ -29,7 +29,7 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n|$)")
 
 
 @kernel
-def _whole_rows(data: Array, separator: int) -> tuple[Array, Array, int]:
+def _whole_rows(data: Bytes, separator: int) -> tuple[Array, Array, int]:
     """Where each complete row ends, the line it starts on (from 0), and the lines they all take.
 
     Arrow reports neither, and a quoted cell may hold line ends. Quotes work as in Arrow: one

@@ -15,7 +15,7 @@ from psi_pipeline.crystals.model import Structure
 from psi_pipeline.crystals.reduction import PROBLEMS, problem_of
 from psi_pipeline.crystals.species import NUMBERS, SpeciesBook
 from psi_pipeline.errors import BadInput
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Floats
 from psi_pipeline.readers.layout import OPTIMADE_COLUMNS
 
 _ID_KEYS = ("id", "material_id", "entry_id")
@@ -53,7 +53,7 @@ def entries_in(document: Any) -> Iterator[tuple[str | None, dict[str, Any] | Non
                 yield id_in(item) or name, structure
 
 
-def _rows(values: Any, name: str) -> Array:
+def _rows(values: Any, name: str) -> Floats:
     try:
         array = np.array(values, np.float64)
     except (TypeError, ValueError, OverflowError):
@@ -63,7 +63,7 @@ def _rows(values: Any, name: str) -> Array:
     return array
 
 
-def _cell(values: Any, name: str) -> Array:
+def _cell(values: Any, name: str) -> Floats:
     cell = _rows(values, name)
     if problem := problem_of(cell, np.zeros((1, 3))) if len(cell) == 3 else 3:
         raise BadInput(PROBLEMS[problem])
@@ -96,7 +96,7 @@ def _from_text(key: str, text: str) -> Any:
     raise BadInput(f"{key} is not a list in JSON")
 
 
-def _optimade(entry: dict[str, Any]) -> tuple[Array, Array, list[dict[int, float]]]:
+def _optimade(entry: dict[str, Any]) -> tuple[Floats, Floats, list[dict[int, float]]]:
     entry = {
         key: _from_text(key, value) if isinstance(value, str) else value
         for key in OPTIMADE_COLUMNS
@@ -126,7 +126,7 @@ def _optimade(entry: dict[str, Any]) -> tuple[Array, Array, list[dict[int, float
     return cell, positions @ np.linalg.inv(cell), [known[name] for name in names]
 
 
-def _pymatgen(entry: dict[str, Any]) -> tuple[Array, Array, list[dict[int, float]]]:
+def _pymatgen(entry: dict[str, Any]) -> tuple[Floats, Floats, list[dict[int, float]]]:
     if not entry.get("lattice"):
         raise BadInput("the entry is not periodic: it has no lattice")
     _require_periodic(entry["lattice"].get("pbc"))

@@ -11,7 +11,7 @@ from psi_pipeline.events import ticks as tick_grid
 from psi_pipeline.events.model import Sequences
 from psi_pipeline.events.periods import lay_out
 from psi_pipeline.events.ticks import Ticks, to_ticks
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Flags, Ints
 from psi_pipeline.readers.event_rows import EventRows, explain, interpret
 from psi_pipeline.readers.layout import Layout
 from psi_pipeline.readers.spellings import STAMP, Dialect
@@ -23,22 +23,22 @@ _WEEK, _FIRST_MONDAY = 604800, 4 * 86400  # seconds; the epoch was a Thursday
 
 class EventRecords(NamedTuple):
     ids: pa.Array
-    lines: Array  # of each record's first row
+    lines: Ints  # of each record's first row
     warnings: pa.Array
-    in_seconds: Array
+    in_seconds: Flags
     sequences: Sequences
     rejects: list[tuple[str, int, str]]  # id, line, reason
 
 
-def _select(offsets: Array, keep: Array) -> tuple[Array, Array]:
+def _select(offsets: Ints, keep: Flags) -> tuple[Ints, Flags]:
     """The offsets of the kept records, and a mask of their rows."""
     sizes = np.diff(offsets)
     return offsets_of(sizes[keep]), np.repeat(keep, sizes)
 
 
 def _split(
-    offsets: Array, ticks: Ticks, is_stamp: Array
-) -> tuple[Array, Ticks, Array, Array, pa.Array]:
+    offsets: Ints, ticks: Ticks, is_stamp: Flags
+) -> tuple[Ints, Ticks, Ints, Ints, pa.Array]:
     """Make each period of each log a record. Weeks of timestamps begin on Monday.
 
     Returns the new offsets and ticks, each new record's old record and first row, and its label.
@@ -65,7 +65,7 @@ def _split(
     return np.append(begins, len(order)), parts, parents, first_rows, pa.array(labels, pa.string())
 
 
-def _flag_mixed_kinds(rows: EventRows, codes: Array, leaders: Array) -> None:
+def _flag_mixed_kinds(rows: EventRows, codes: Ints, leaders: Ints) -> None:
     usual = rows.kinds[leaders][codes]
     differs = (rows.kinds != usual) & (rows.flaws.codes[leaders][codes] == 0)
     for kind in np.unique(usual[differs]):

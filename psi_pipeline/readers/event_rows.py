@@ -10,7 +10,7 @@ import pyarrow as pa
 from psi_pipeline.arrays import numbers, single
 from psi_pipeline.errors import BadInput
 from psi_pipeline.events import ticks
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Array, Flags, Ints
 from psi_pipeline.readers.layout import Layout
 from psi_pipeline.readers.spellings import (
     BAD,
@@ -42,20 +42,20 @@ class Remarks:
     def none(cls, rows: int) -> "Remarks":
         return cls(np.zeros(rows, np.int8), [""])
 
-    def add(self, where: Array, text: str) -> None:
+    def add(self, where: Flags, text: str) -> None:
         if where.any():
             self.codes[where & (self.codes == 0)] = len(self.texts)
             self.texts.append(text)
 
 
 class EventRows(NamedTuple):
-    starts: Array
-    seconds: Array
-    periods: Array
+    starts: Ints
+    seconds: Ints
+    periods: Ints
     form: int
     kinds: Array  # of the starts
-    is_log: Array  # the period is a base to take multiples of, not the period outright
-    in_seconds: Array  # or else in the data's own unit
+    is_log: Flags  # the period is a base to take multiples of, not the period outright
+    in_seconds: Flags  # or else in the data's own unit
     flaws: Remarks
     warnings: Remarks
 
@@ -115,7 +115,7 @@ def _place_ends(start: Times, end: Times, zone: str, flaws: Remarks) -> tuple[Ti
     return start, end
 
 
-def _check_units(columns: list[Times], stated: Array, rows: EventRows) -> None:
+def _check_units(columns: list[Times], stated: Flags, rows: EventRows) -> None:
     """Where some values have a unit, bare numbers beside them count as seconds."""
     bare = np.any([times.kinds == NUMBER for times in columns], axis=0)
     mixed = bare & (

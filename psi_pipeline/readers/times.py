@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from psi_pipeline.arrays import numbers, text_bytes
 from psi_pipeline.errors import BadInput
 from psi_pipeline.events.ticks import MISSING, pair, pairs_of_floats
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Array, Ints
 from psi_pipeline.readers.rows import as_text
 from psi_pipeline.readers.spellings import (
     BAD,
@@ -42,7 +42,7 @@ _CLUES = {
 class Times(NamedTuple):
     """Clock times and timestamps are pairs over NANO; see events/ticks.py for the rest."""
 
-    pairs: Array
+    pairs: Ints
     kinds: Array
 
 
@@ -169,7 +169,7 @@ def on_wall_clock(times: Times, zone: str) -> Times:
     return Times(pairs, np.where(zoned, STAMP, times.kinds).astype(np.int8))
 
 
-def in_lowest_units(pairs: Array) -> Array:
+def in_lowest_units(pairs: Ints) -> Ints:
     """Nanoseconds as seconds, or else as microseconds, where they are whole: long logs then fit."""
     for divisor in (NANO, 1000):
         nanos = pairs[:, 1] == NANO

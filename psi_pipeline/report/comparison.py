@@ -14,7 +14,7 @@ from psi_pipeline.crystals.projection import compare_psi
 from psi_pipeline.crystals.species import MAIN_ELEMENT, SYMBOLS
 from psi_pipeline.events import confirm as event_confirm
 from psi_pipeline.events.model import motif_at
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Floats
 from psi_pipeline.report.projections import Line, first_difference, partner_lines
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.payload import CRYSTAL, cells_of, psi_hashes, sequences_of
@@ -67,7 +67,7 @@ def amount(value: float, unit: str) -> str:
     return f"{round(value, 4) if unit == 'Å' else value:.6g} {unit}".strip()
 
 
-def cell_pairs(a: Record, b: Record, strain: float) -> list[tuple[Array, Array]]:
+def cell_pairs(a: Record, b: Record, strain: float) -> list[tuple[Floats, Floats]]:
     """The cells of two crystals that the index would propose."""
     mine, theirs = cells_of(a.row), cells_of(b.row)
     return [
@@ -94,7 +94,7 @@ def _lattice_difference(a: Crystal, b: Crystal, strain: float) -> str:
 
 
 def _psi_difference(
-    a: Crystal, b: Crystal, duals: tuple[Array, Array], settings: Settings
+    a: Crystal, b: Crystal, duals: tuple[Floats, Floats], settings: Settings
 ) -> dict[str, Any] | None:
     for species in (None, *np.unique(a.species).tolist()):
         for mine, theirs in partner_lines(a, duals[0], b, duals[1], settings.strain, species):

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from psi_pipeline.arrays import numbers, single
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Floats
 from psi_pipeline.settings import Settings
 
 MOST_ROWS = 200
@@ -41,7 +41,7 @@ def with_context(duplicates: pa.Table, records: pa.Table, settings: Settings) ->
     return duplicates
 
 
-def _histogram(title: str, values: Array, limit: float, unit: str) -> dict[str, Any]:
+def _histogram(title: str, values: Floats, limit: float, unit: str) -> dict[str, Any]:
     counts = (
         np.histogram(np.minimum(values, limit), _BINS, (0, limit))[0] if limit else [len(values)]
     )

@@ -12,7 +12,7 @@ from matplotlib.patches import Polygon
 from psi_pipeline.crystals.space import space_densities
 from psi_pipeline.density.sequence import PeriodicSequence
 from psi_pipeline.errors import PsiError, UsageError, printable
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Array, Floats
 from psi_pipeline.report.projections import Line
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.payload import CRYSTAL
@@ -69,7 +69,7 @@ def _draw_densigram(axes: Any, curves: Curves, unit: str, whole: str, end: float
 
 
 def _draw_intervals(
-    axes: Any, starts: Array, ends: Array, period: float, unit: str, growth: float
+    axes: Any, starts: Floats, ends: Floats, period: float, unit: str, growth: float
 ) -> None:
     title = "Intervals growing by t; darker is covered more often"
     width = period
@@ -142,7 +142,7 @@ def _save(figure: Figure, title: str, path: str) -> None:
         raise PsiError(f"cannot write {path}: {error.strerror}") from None
 
 
-def plot_space(t: Array, psi: Array, error: float, title: str, unit: str, path: str) -> None:
+def plot_space(t: Floats, psi: Floats, error: float, title: str, unit: str, path: str) -> None:
     figure = Figure((8, 7.5), layout="constrained")
     curves = [(k, t, values) for k, values in enumerate(psi)]
     for draw, axes in zip((_draw_curves, _draw_densigram), figure.subplots(2)):

@@ -11,7 +11,7 @@ from psi_pipeline.crystals.model import Crystal
 from psi_pipeline.crystals.projection import DIRECTIONS, project
 from psi_pipeline.density.curves import density_curves, first_order
 from psi_pipeline.density.spans import endpoints, fill_spans
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Floats
 
 _SPAN_BUDGET = 20_000_000
 
@@ -19,20 +19,20 @@ _SPAN_BUDGET = 20_000_000
 class Line(NamedTuple):
     """A periodic sequence in floats, by its sorted starts A and ends B."""
 
-    first: Array
-    last: Array
+    first: Floats
+    last: Floats
     period: float
 
     @classmethod
-    def of(cls, starts: Array, ends: Array, period: float) -> "Line":
+    def of(cls, starts: Floats, ends: Floats, period: float) -> "Line":
         return cls(*endpoints(starts.copy(), ends - starts, period), period)
 
-    def spans(self, k: int) -> Array:
+    def spans(self, k: int) -> Floats:
         spans = np.empty(len(self.first))
         fill_spans(*self, k, spans)
         return np.sort(spans)
 
-    def curves(self, count: int) -> list[tuple[int, Array, Array]]:
+    def curves(self, count: int) -> list[tuple[int, Floats, Floats]]:
         """(k, t, ψ_k) from the first k whose curve is not zero everywhere."""
         offsets, periods = np.array([0, len(self.first)]), np.array([self.period])
         orders, bounds, t, psi = density_curves(
@@ -44,7 +44,7 @@ class Line(NamedTuple):
 
 
 def crystal_line(
-    crystal: Crystal, copies: int, miller: Array, period: float, species: int | None = None
+    crystal: Crystal, copies: int, miller: Floats, period: float, species: int | None = None
 ) -> Line:
     """A projection of one of the `copies` cells that a crystal holds; one species as points."""
     chosen = slice(None) if species is None else crystal.species == species
@@ -72,7 +72,12 @@ def first_difference(a: Line, b: Line, tolerance: float) -> tuple[int | None, fl
 
 
 def partner_lines(
-    a: Crystal, dual_a: Array, b: Crystal, dual_b: Array, strain: float, species: int | None = None
+    a: Crystal,
+    dual_a: Floats,
+    b: Crystal,
+    dual_b: Floats,
+    strain: float,
+    species: int | None = None,
 ) -> Iterator[tuple[Line, Line]]:
     """For each of a's directions, its projection and the most similar of b's."""
     theirs, spacings = widest_planes(dual_b, b.cell, 40)
@@ -89,14 +94,14 @@ def partner_lines(
         )
 
 
-def span_profile(line: Line) -> Array:
+def span_profile(line: Line) -> Floats:
     """The mean spacing, then 8 quantiles of each of D_0 to D_7: the same for any period."""
     m = len(line.first)
     rows = np.minimum(m - 1, np.arange(8) * m // 7)
     return np.concatenate([[line.period / m], *(line.spans(k)[rows] for k in range(8))])
 
 
-def crystal_profile(crystal: Crystal) -> Array:
+def crystal_profile(crystal: Crystal) -> Floats:
     """The mean of the projections' profiles. Weights fall to 0 at the cut, where ties are."""
     millers, spacings = widest_planes(crystal.sure, crystal.cell, 2 * DIRECTIONS)
     copies = index_of(crystal.sure)

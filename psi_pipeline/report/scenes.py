@@ -11,7 +11,7 @@ from psi_pipeline.crystals.confirm import confirm, shared_planes
 from psi_pipeline.crystals.lattice import index_of
 from psi_pipeline.crystals.model import Crystal
 from psi_pipeline.crystals.species import MAIN_ELEMENT, SYMBOLS
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Floats
 from psi_pipeline.report.comparison import cell_pairs
 from psi_pipeline.report.projections import Line, crystal_line, partner_lines
 from psi_pipeline.settings import Settings
@@ -22,7 +22,7 @@ MOST_ATOMS, MOST_EVENTS, _MOST_CORNERS, _CURVES = 600, 200, 60, 4
 _MARGIN = 0.04  # of a cell: atoms on its faces show on both sides
 
 
-def _short(values: Array) -> list[float]:
+def _short(values: Floats) -> list[float]:
     return [float(f"{value:.5g}") for value in np.ravel(values).tolist()]
 
 
@@ -35,7 +35,7 @@ def _curves(line: Line) -> list[dict[str, Any]]:
 
 
 def _cell_picture(
-    crystal: Crystal, frame: Array, matrix: Array, translation: Array
+    crystal: Crystal, frame: Floats, matrix: Floats, translation: Floats
 ) -> dict[str, Any]:
     """The atoms within a frame, whose coordinates the map takes to the crystal's own."""
     corners = (

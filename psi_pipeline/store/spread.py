@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from psi_pipeline.arrays import numbers, offsets_of, single
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Flags, Ints
 from psi_pipeline.store.folder import Folder
 
 _MOST_BITS = 10
@@ -25,14 +25,14 @@ class Share(NamedTuple):
     number: int = 0
     bits: int = 0
 
-    def holds(self, hashes: Array) -> Array:
+    def holds(self, hashes: Ints) -> Flags:
         return top_bits(hashes, self.bits) == self.number
 
     def divided(self, bits: int) -> list["Share"]:
         return [Share(self.number << bits | i, self.bits + bits) for i in range(2**bits)]
 
 
-def top_bits(hashes: Array, bits: int) -> Array:
+def top_bits(hashes: Ints, bits: int) -> Ints:
     return (hashes.view(np.uint64) >> np.uint64(1) >> np.uint64(63 - bits)).view(np.int64)
 
 
@@ -52,7 +52,7 @@ def read_table(folder: Folder, name: str) -> pa.Table:
 
 
 def write_spread(
-    folder: Folder, name: str, table: pa.Table, hashes: Array, rows: Array | None = None
+    folder: Folder, name: str, table: pa.Table, hashes: Ints, rows: Ints | None = None
 ) -> str:
     """Write `rows` (by default, all) with their `hashes`, which become the column `hash`.
 
