@@ -10,7 +10,7 @@ from ase.build import bulk
 from benchmarks import inputs, peers
 from benchmarks.measure import psi
 from psi_pipeline import deduplicate
-from psi_pipeline.matching.verdicts import COUNTS
+from psi_pipeline.matching.verdicts import PairCounts
 from tests import planting
 from tests.helpers import judge, write_events
 
@@ -123,4 +123,4 @@ def alloys(_data, work):
     kept = pd.read_parquet(work / "out/records")["kept_key"].str.partition(":")[2].astype(int)
     yield f"5,000 orderings in {found.seconds:.1f} s; {len(firsts):,} classes"
     yield f"{sum(kept != truth)} records differ from the canonical form"
-    yield ", ".join(f"{name} {found.run[name]:,}" for name in COUNTS)
+    yield ", ".join(f"{name} {found.run[name]:,}" for name in PairCounts._fields)

@@ -14,7 +14,7 @@ from psi_pipeline.crystals.radii import element_radii
 from psi_pipeline.crystals.space import space_densities
 from psi_pipeline.density.hashing import hash_ticks
 from psi_pipeline.density.spans import endpoints
-from psi_pipeline.matching.verdicts import COUNTS
+from psi_pipeline.matching.verdicts import PairCounts
 from psi_pipeline.settings import Settings
 
 SAMPLES = Path(__file__).parent.parent / "data"
@@ -29,7 +29,7 @@ def median_run(source, work, *options):
 def beside(ours, name, seconds, kept):
     yield f"psi {ours.seconds:.1f} s ({ours.stages()}), keeps {ours.run['kept']:,}"
     yield f"{name} {seconds:.1f} s, keeps {kept:,}: psi has {seconds / ours.seconds:.2f}× its speed"
-    yield ", ".join(f"{name} {ours.run[name]:,}" for name in COUNTS)
+    yield ", ".join(f"{name} {ours.run[name]:,}" for name in PairCounts._fields)
 
 
 def crystal_file(data, work, count, variety="mixed"):

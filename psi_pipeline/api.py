@@ -21,7 +21,7 @@ from psi_pipeline.crystals.radii import neighbor_radii
 from psi_pipeline.density.sequence import PeriodicSequence
 from psi_pipeline.errors import PsiError, UsageError
 from psi_pipeline.kernels import Array
-from psi_pipeline.matching.verdicts import MEASURES
+from psi_pipeline.matching.verdicts import Measures
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.run import execute
 from psi_pipeline.readers.atoms import entry_of
@@ -131,7 +131,7 @@ def deduplicate(records: Any, **options: Any) -> pd.DataFrame:
         if not are_paths and not isinstance(records, pd.DataFrame):
             names = records if isinstance(records, Mapping) else range(len(records))
             table = table.set_index("id").loc[list(map(str, names))].reset_index()
-    about = ["kind", "size", "formula", "psi_hash", *MEASURES, "warnings", "rejected"]
+    about = ["kind", "size", "formula", "psi_hash", *Measures._fields, "warnings", "rejected"]
     return table.reindex(columns=["id", "keep", "kept_id", *["source"] * are_paths, *about])
 
 

@@ -17,7 +17,7 @@ from psi_pipeline.crystals.prepare import prepare
 from psi_pipeline.crystals.sketch import find_blocks, find_cells
 from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.matching.crystals import group_crystals
-from psi_pipeline.matching.verdicts import NEW
+from psi_pipeline.matching.verdicts import NEW, Rows
 from psi_pipeline.pipeline.run import execute
 from psi_pipeline.readers.atoms import entry_of
 from psi_pipeline.settings import Settings
@@ -103,11 +103,10 @@ def judge(first, second, **settings):
     cells = find_cells(crystals)
     offsets, blocks = find_blocks(crystals, cells, Settings(**settings).strain)
     for block in set(blocks[: offsets[1]]) & set(blocks[offsets[1] :]):
-        verdicts = group_crystals(
-            crystals, cells, np.full(2, block), np.arange(2), np.full(2, NEW), Settings(**settings)
-        )
+        rows = Rows(np.full(2, block), np.arange(2), np.full(2, NEW))
+        verdicts, _ = group_crystals(crystals, cells, rows, Settings(**settings))
         if verdicts.targets[1] == 0:
-            return verdicts.measures[1]
+            return [values[1] for values in verdicts.measures]
     return None
 
 

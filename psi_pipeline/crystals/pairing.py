@@ -116,8 +116,8 @@ def make_one_to_one(
     """Settle points that chose the same site, by augmenting paths. False if that cannot be."""
     cell, sites, kinds, shape, starts, listed = grid
     n = len(species)
-    work = np.empty((4, n), np.int64)
-    owner, seen, reached_from, queue = work[0], work[1], work[2], work[3]
+    room = np.empty((4, n), np.int64)  # one allocation for the four
+    owner, seen, reached_from, queue = room[0], room[1], room[2], room[3]
     for i in range(n):
         owner[i] = seen[i] = -1
     for i in range(n):

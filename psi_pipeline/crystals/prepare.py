@@ -43,13 +43,13 @@ def prepare(given: Structures, book: SpeciesBook, settings: Settings) -> Prepare
     for row in rows[examples]:
         codes = given.species[given.offsets[row] : given.offsets[row + 1]].tolist()
         formulas.append(book.formula((code, codes.count(code)) for code in set(codes)))
-    sites = hash_rows(contents, given.offsets * 3, given.fractional.view(np.int64).ravel())
+    placed = hash_rows(contents, given.offsets * 3, given.fractional.view(np.int64).ravel())
     cells = hash_rows(contents, np.arange(count + 1) * 9, given.cells.view(np.int64).ravel())
     return Prepared(
         rows,
         crystals,
         np.diff(given.offsets)[rows],
         [formulas[i] for i in which.tolist()],
-        hash_pairs(sites, cells)[rows],
+        hash_pairs(placed, cells)[rows],
         {int(row): PROBLEMS[problems[row]] for row in np.flatnonzero(problems)},
     )

@@ -50,45 +50,46 @@ EXACT_WITHIN = 2e-4  # of the tolerance: such a supercell is stored as its small
 SCALE_FREE_VOLUME = 15.0  # Å³ a site
 _NEAR_MISSES = 16  # each costs a full pass; later ones count as possible, which is always safe
 
-PROBLEMS = (
-    "",
-    "the cell or a coordinate is not a finite number",
-    f"a cell edge is longer than {limits.MAX_LENGTH:g} Å",
-    f"the cell is flat, or thinner than {limits.MIN_THICKNESS:g} Å",
-    f"a site lies more than {limits.MAX_FRACTIONAL:g} cells from the origin",
-    f"there are no sites, or more than {limits.MAX_SITES:,}",
-    f"the cell has less than {limits.MAX_CROWDING:g} Å³ for each site; are its lengths in Å?",
-    f"the cell is more than {limits.MAX_ASPECT:,} times as long as it is thin",
-)
+NOT_FINITE, TOO_LONG, FLAT, FAR_SITE, SITE_COUNT, CROWDED, NEEDLE = range(1, 8)
+PROBLEMS = {
+    NOT_FINITE: "the cell or a coordinate is not a finite number",
+    TOO_LONG: f"a cell edge is longer than {limits.MAX_LENGTH:g} Å",
+    FLAT: f"the cell is flat, or thinner than {limits.MIN_THICKNESS:g} Å",
+    FAR_SITE: f"a site lies more than {limits.MAX_FRACTIONAL:g} cells from the origin",
+    SITE_COUNT: f"there are no sites, or more than {limits.MAX_SITES:,}",
+    CROWDED: f"the cell has less than {limits.MAX_CROWDING:g} Å³ for each site; "
+    "are its lengths in Å?",
+    NEEDLE: f"the cell is more than {limits.MAX_ASPECT:,} times as long as it is thin",
+}
 
 
 @kernel
 def problem_of(cell: Floats, fractional: Floats) -> int:
-    """An index into PROBLEMS."""
+    """A key of PROBLEMS, or 0 for a usable crystal."""
     longest = farthest = 0.0
     for rows in (cell, fractional):
         for i in range(len(rows)):
             if not math.isfinite(rows[i, 0] + rows[i, 1] + rows[i, 2]):
-                return 1
+                return NOT_FINITE
     for i in range(3):
         longest = max(longest, dot(cell[i], cell[i]))
     for i in range(len(fractional)):
         farthest = max(farthest, dot(fractional[i], fractional[i]))
     if longest > limits.MAX_LENGTH**2:
-        return 2
+        return TOO_LONG
     if abs(det(cell)) < limits.MIN_THICKNESS**3:
-        return 3
+        return FLAT
     normals = reciprocal(times(reduced(identity(), cell), cell))
     for i in range(3):
         if not dot(normals[i], normals[i]) <= limits.MIN_THICKNESS**-2:
-            return 3
+            return FLAT
     if dot(normals[0], normals[0]) > limits.MAX_ASPECT**2 * dot(normals[2], normals[2]):
-        return 7
+        return NEEDLE
     if farthest > limits.MAX_FRACTIONAL**2:
-        return 4
+        return FAR_SITE
     if not 0 < len(fractional) <= limits.MAX_SITES:
-        return 5
-    return 6 if abs(det(cell)) < limits.MAX_CROWDING * len(fractional) else 0
+        return SITE_COUNT
+    return CROWDED if abs(det(cell)) < limits.MAX_CROWDING * len(fractional) else 0
 
 
 @kernel

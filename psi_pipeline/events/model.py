@@ -7,24 +7,19 @@ import numpy as np
 from psi_pipeline.density.spans import sort_in_place, sorted_order
 from psi_pipeline.kernels import Floats, Ints, kernel
 
-# The columns of `Sequences.whole` and `Sequences.real`.
-PERIOD, MOTIF, STEP, HASH_0, HASH_1 = range(5)
-SCALE, SLACK = range(2)
-
 
 class Sequences(NamedTuple):
-    """Sequence i owns the events from offsets[i] to offsets[i + 1], sorted, in ticks.
-
-    PERIOD is as given, in ticks. The first MOTIF events repeat to fill it. STEP is the greatest
-    number of ticks that divides every span. SCALE is ticks per unit, and SLACK is how far
-    rounding may have moved an endpoint, in units; 0 means exact.
-    """
+    """Sequence i owns the events from offsets[i] to offsets[i + 1], sorted, in ticks."""
 
     offsets: Ints
     starts: Ints
     lengths: Ints
-    whole: Ints  # (count, 5) integers
-    real: Floats  # (count, 2) floats
+    periods: Ints  # this and the rest are by sequence; as given, in ticks
+    motifs: Ints  # so many events, from the first, repeat to fill the period
+    steps: Ints  # the greatest number of ticks that divides every span
+    hashes: Ints  # (count, 2): the halves of `psi_hash`
+    scales: Floats  # ticks per unit
+    slacks: Floats  # how far rounding may have moved an endpoint, in units; 0 means exact
 
 
 class Motif(NamedTuple):
@@ -40,14 +35,14 @@ class Motif(NamedTuple):
 
 @kernel
 def motif_at(sequences: Sequences, i: int) -> Motif:
-    low, size = sequences.offsets[i], sequences.whole[i, MOTIF]
+    low, size = sequences.offsets[i], sequences.motifs[i]
     return Motif(
         sequences.starts[low : low + size],
         sequences.lengths[low : low + size],
-        sequences.whole[i, PERIOD] // ((sequences.offsets[i + 1] - low) // size),
-        sequences.whole[i, STEP],
-        sequences.real[i, SCALE],
-        sequences.real[i, SLACK],
+        sequences.periods[i] // ((sequences.offsets[i + 1] - low) // size),
+        sequences.steps[i],
+        sequences.scales[i],
+        sequences.slacks[i],
     )
 
 

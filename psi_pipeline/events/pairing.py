@@ -32,15 +32,9 @@ def pair_events(
     difference at its best shift, and that shift; infinity if there is no such pairing.
     """
     n = len(a)
-    work = np.empty((6, n), np.int64)
-    partner, owner, seen, came_from, came_as, queue = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        work[5],
-    )
+    room = np.empty((6, n), np.int64)  # one allocation for the six
+    partner, owner, seen = room[0], room[1], room[2]
+    came_from, came_as, queue = room[3], room[4], room[5]
     unpaired = -3 * n
     for i in range(n):
         start, end = _offsets(a, b, period, i, i)

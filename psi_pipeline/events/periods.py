@@ -6,16 +6,7 @@ import numpy as np
 
 from psi_pipeline.density.hashing import hash_ticks
 from psi_pipeline.density.spans import fill_endpoints, sort_in_place
-from psi_pipeline.events.model import (
-    HASH_0,
-    MOTIF,
-    PERIOD,
-    SCALE,
-    SLACK,
-    STEP,
-    Sequences,
-    sort_events,
-)
+from psi_pipeline.events.model import Sequences, sort_events
 from psi_pipeline.events.ticks import Ticks
 from psi_pipeline.kernels import Flags, Ints, borrowed, kernel, leaf
 from psi_pipeline.settings import Settings
@@ -71,7 +62,17 @@ def _lay_out(
     """The sequences, without hashes, and the arguments of `hash_ticks`."""
     given_starts, given_lengths = borrowed((ticks.starts, ticks.lengths))
     count = len(offsets) - 1
-    whole, real = np.zeros((count, 5), np.int64), np.empty((count, 2))
+    laid = Sequences(
+        offsets,
+        ticks.starts,
+        ticks.lengths,
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+        np.empty((count, 2), np.int64),
+        np.empty(count),
+        np.empty(count),
+    )
     firsts, lasts = np.empty_like(ticks.starts), np.empty_like(ticks.starts)
     spare = np.empty_like(ticks.starts)
     periods, units = np.empty(count, np.int64), np.empty((count, 2), np.int64)
@@ -117,20 +118,14 @@ def _lay_out(
             firsts[i], lasts[i] = firsts[i] // step, lasts[i] // step
         periods[record] //= step
         units[record, 0], units[record, 1] = step * above, below
-        whole[record, PERIOD], whole[record, MOTIF], whole[record, STEP] = period, motif, step
-        real[record, SCALE], real[record, SLACK] = scale, slack
-    return (
-        Sequences(offsets, ticks.starts, ticks.lengths, whole, real),
-        firsts,
-        lasts,
-        periods,
-        units,
-    )
+        laid.periods[record], laid.motifs[record], laid.steps[record] = period, motif, step
+        laid.scales[record], laid.slacks[record] = scale, slack
+    return laid, firsts, lasts, periods, units
 
 
 def lay_out(offsets: Ints, ticks: Ticks, is_log: Flags, settings: Settings) -> Sequences:
     """Sequences from ticks that have no problems. Takes over the arrays of `ticks`."""
     points, neighbor = settings.radii in ("zero", "neighbor"), settings.radii == "neighbor"
     sequences, *to_hash = _lay_out(offsets, ticks, is_log, points, neighbor, settings.scale_free)
-    sequences.whole[:, HASH_0:] = hash_ticks(offsets, *to_hash)
+    sequences.hashes[:] = hash_ticks(offsets, *to_hash)
     return sequences

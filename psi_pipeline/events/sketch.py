@@ -9,7 +9,7 @@ import numpy as np
 
 from psi_pipeline.arrays import mix
 from psi_pipeline.density.spans import fill_endpoints, fill_spans
-from psi_pipeline.events.model import MOTIF, PERIOD, SCALE, SLACK, Sequences
+from psi_pipeline.events.model import Sequences
 from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
 FEATURES = 8
@@ -61,28 +61,28 @@ def _describe_all(
     features: Floats,
     reach: Floats,
 ) -> None:
-    offsets, starts, lengths, whole, real = sequences
+    offsets, starts, lengths = sequences.offsets, sequences.starts, sequences.lengths
     for record in range(len(reach)):
-        low, m = offsets[record], whole[record, MOTIF]
+        low, m = offsets[record], sequences.motifs[record]
         zoom = m if scale_free else 1  # scale-free sequences meet at a mean spacing of 1
-        unit = zoom / real[record, SCALE]
-        period = whole[record, PERIOD] * unit * m / (offsets[record + 1] - low)
+        unit = zoom / sequences.scales[record]
+        period = sequences.periods[record] * unit * m / (offsets[record + 1] - low)
         first, last, spare = room[0, :m], room[1, :m], room[2, :m]
         for i in range(m):
             first[i], spare[i] = starts[low + i] * unit, lengths[low + i] * unit
         fill_endpoints(first, spare, period, last)
         _describe(first, last, spare, period, weights[min(m - 1, _LAGS)], features[record])
         rounding = (period + last[m - 1]) * 2.0**-46
-        reach[record] = (tolerance + 2 * real[record, SLACK]) * zoom + rounding
+        reach[record] = (tolerance + 2 * sequences.slacks[record]) * zoom + rounding
 
 
 def find_features(
     sequences: Sequences, tolerance: float, scale_free: bool, psi_only: bool
 ) -> tuple[Floats, Floats]:
     """Features, and each sequence's reach: two match only if that close, reach plus reach."""
-    count, weights = len(sequences.whole), _FOLDED_WEIGHTS * (not psi_only)
+    count, weights = len(sequences.motifs), _FOLDED_WEIGHTS * (not psi_only)
     features, reach = np.zeros((count, FEATURES)), np.empty(count)
-    room = np.empty((3, sequences.whole[:, MOTIF].max(initial=0)))
+    room = np.empty((3, sequences.motifs.max(initial=0)))
     _describe_all(sequences, tolerance, scale_free, weights, room, features, reach)
     return features, reach
 

@@ -12,21 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psi_pipeline.kernels import Floats, Ints, kernel, leaf
+from psi_pipeline.kernels import Array, Floats, Ints, kernel, leaf
 
 MISSING = (0, -1)
 POINTS, ENDS, DURATIONS, RADII = range(4)  # what a row's second value is
 _ROOM = 2.0**58  # ticks; leaves room to quarter them for neighbor radii, and to add them up
 _INT64 = 9.2e18
 
-PROBLEMS = (
-    "",
-    "the event ends before it starts",
-    "the period must be above zero",
-    "the record's rows give different periods",
-    "the times are too large, too long or too coarse for so short a period",
-    "the period is missing",
-)
+_BACKWARDS, _ZERO_PERIOD, _TWO_PERIODS, _OUT_OF_RANGE, _NO_PERIOD = range(1, 6)
+PROBLEMS = {
+    _BACKWARDS: "the event ends before it starts",
+    _ZERO_PERIOD: "the period must be above zero",
+    _TWO_PERIODS: "the record's rows give different periods",
+    _OUT_OF_RANGE: "the times are too large, too long or too coarse for so short a period",
+    _NO_PERIOD: "the period is missing",
+}
 
 
 class Ticks(NamedTuple):
@@ -38,7 +38,12 @@ class Ticks(NamedTuple):
     turns: Ints
     scales: Floats  # ticks per unit; a whole number where the slack is 0
     slacks: Floats
-    problems: Ints  # (records, 2): an index into PROBLEMS, and the row that has it
+    problems: Ints  # a key of PROBLEMS, or 0
+    culprits: Ints  # the row that has the problem
+
+    def take(self, rows: Array, records: Array) -> "Ticks":
+        by_record: list[Array] = [field[records] for field in self[2:]]
+        return Ticks(self.starts[rows], self.lengths[rows], *by_record)
 
 
 def pair(value: Fraction) -> tuple[int, int]:
@@ -113,7 +118,8 @@ def to_ticks(offsets: Ints, starts: Ints, seconds: Ints, periods: Ints, form: in
     count, rows = len(offsets) - 1, len(starts)
     begin, length = np.zeros(rows, np.int64), np.zeros(rows, np.int64)
     ticks, turns = np.ones(count, np.int64), np.zeros(count, np.int64)
-    scales, slacks, problems = np.ones(count), np.zeros(count), np.zeros((count, 2), np.int64)
+    scales, slacks = np.ones(count), np.zeros(count)
+    problems, culprits = np.zeros(count, np.int64), np.zeros(count, np.int64)
     x, y, p = floats_of_pairs(starts), floats_of_pairs(seconds), floats_of_pairs(periods)
     for record in range(count):
         low, high = offsets[record], offsets[record + 1]
@@ -123,7 +129,7 @@ def to_ticks(offsets: Ints, starts: Ints, seconds: Ints, periods: Ints, form: in
             if periods[i, 1] >= 0:
                 given = i if given < 0 else given
                 if problem == 0 and (p[i] <= 0 or p[i] != p[given]):
-                    problem, culprit = (2 if p[i] <= 0 else 3), i
+                    problem, culprit = (_ZERO_PERIOD if p[i] <= 0 else _TWO_PERIODS), i
             size = max(size, abs(x[i]), abs(y[i]))
             x[i], y[i] = (
                 x[i] - y[i] * (form == RADII),
@@ -131,11 +137,11 @@ def to_ticks(offsets: Ints, starts: Ints, seconds: Ints, periods: Ints, form: in
             )
             least, most, longest = min(least, x[i]), max(most, x[i]), max(longest, abs(y[i]))
         if given < 0:
-            problem = 5
+            problem = _NO_PERIOD
         elif problem == 0 and not max(size * 2.0**-60, longest * 1e-6) < p[given]:
-            problem = 4
+            problem = _OUT_OF_RANGE
         if problem:
-            problems[record, 0], problems[record, 1] = problem, culprit
+            problems[record], culprits[record] = problem, culprit
             continue
         period = p[given]
         extent = most - least + 2 * period + longest
@@ -158,7 +164,7 @@ def to_ticks(offsets: Ints, starts: Ints, seconds: Ints, periods: Ints, form: in
             # A float's own rounding, ten decimals of a fraction, and the arithmetic below.
             slack = size * 2.0**-52 + min(1e-10 * period, 1e-9) + extent * 2.0**-48
             if not slack < 0.01 * period / (high - low) or not 1e-200 < extent < 1e200:
-                problems[record, 0], problems[record, 1] = 4, low
+                problems[record], culprits[record] = _OUT_OF_RANGE, low
                 continue
             scales[record], slacks[record] = 2.0 ** math.floor(math.log2(_ROOM / extent)), slack
             ticks[record] = np.rint(period * scales[record])
@@ -168,5 +174,5 @@ def to_ticks(offsets: Ints, starts: Ints, seconds: Ints, periods: Ints, form: in
                 length[i] = np.rint((0.0 if -slack <= y[i] < 0 else y[i]) * scales[record])
         for i in range(high - 1, low - 1, -1):
             if length[i] < 0:
-                problems[record, 0], problems[record, 1] = 1, i
-    return Ticks(begin, length, ticks, turns, scales, slacks, problems)
+                problems[record], culprits[record] = _BACKWARDS, i
+    return Ticks(begin, length, ticks, turns, scales, slacks, problems, culprits)

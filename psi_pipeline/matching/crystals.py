@@ -2,6 +2,7 @@
 
 import math
 import mmap
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,38 @@ from psi_pipeline.crystals.sketch import (
     sketches_agree,
 )
 from psi_pipeline.density.spans import sort_in_place
-from psi_pipeline.kernels import Array, borrowed, kernel, leaf
-from psi_pipeline.matching.tree import Tree, build_tree, find_overlaps, switch_on
-from psi_pipeline.matching.verdicts import NEW, SETTLED, Verdicts, block_offsets, no_verdicts
+from psi_pipeline.kernels import Bytes, Floats, Ints, borrowed, kernel, leaf
+from psi_pipeline.matching.tree import STACK, Tree, build_tree, find_overlaps, switch_on
+from psi_pipeline.matching.verdicts import NEW, STANDING, Measures, PairCounts, Rows, Verdicts
 from psi_pipeline.settings import Settings
 
 _FEW = 4  # pairs, which are quicker to confirm than to sketch again
+
+
+class _Rules(NamedTuple):
+    tolerance: float
+    strain: float
+    mirrors: bool
+    psi_only: bool
+
+
+class _Index(NamedTuple):
+    """The cells of all rows, and room for looking them up."""
+
+    cells: Cells
+    tree: Tree
+    owners: Ints  # each cell's row
+    fine_features: Floats  # by cell; with `fine_sketches`, filled in when first needed
+    fine_sketches: Bytes
+    stack: Ints
+    found: Ints
+    proposed: Ints  # by row: the last row that it was proposed for
+
+
+class _Block(NamedTuple):
+    low: int  # its range of slots in the tree
+    high: int
+    sites: int  # in the cells that it is for
 
 
 @leaf
@@ -32,55 +59,43 @@ def _is_sketched(cells: Cells, row: int) -> bool:
 
 
 @kernel
-def _candidates(
-    tree: Tree,
-    cells: Cells,
-    owners: Array,
-    row: int,
-    block: tuple[int, int, int],
-    tolerance: float,
-    every_cell: bool,
-    work: tuple[Array, Array, Array],
-    counts: Array,
-) -> list[int]:
+def _candidates(index: _Index, row: int, block: _Block, rules: _Rules) -> tuple[list[int], int]:
     """The pairs of cells, of this row and of kept rows, that pass the index and the Ψ filter.
 
-    Each is one number, theirs * cells + mine. `block` is its range of slots, and its sites.
+    Each is one number, theirs * cells + mine. Also returns how many rows the index proposed.
     """
-    offsets, _, features, sketch_offsets, sketches = cells
-    stack, found, proposed = work
-    passed = [0][:0]
+    offsets, _, features, sketch_offsets, sketches = index.cells
+    passed, proposals = [0][:0], 0
     for mine in range(offsets[row], offsets[row + 1]):
-        if features[mine, 0] != block[2]:
+        if features[mine, 0] != block.sites:
             continue
-        my_row = sketch_offsets[row] + mine - offsets[row]
-        for i in range(find_overlaps(tree, mine, block[0], block[1], stack, found)):
-            theirs, other = found[i], owners[found[i]]
-            is_repeat = proposed[other] == row
-            counts[1] += not is_repeat
-            proposed[other] = row
+        my_row, reach = sketch_offsets[row] + mine - offsets[row], index.tree.reach[mine]
+        count = find_overlaps(index.tree, mine, block.low, block.high, index.stack, index.found)
+        for i in range(count):
+            theirs = index.found[i]
+            other = index.owners[theirs]
+            is_repeat = index.proposed[other] == row
+            proposals += not is_repeat
+            index.proposed[other] = row
             their_row = sketch_offsets[other] + theirs - offsets[other]
-            if _is_sketched(cells, row) and _is_sketched(cells, other):
-                one, two, reach = sketches[my_row], sketches[their_row], tree.reach[mine]
-                if not sketches_agree(features[mine], one, features[theirs], two, tolerance, reach):
+            if _is_sketched(index.cells, row) and _is_sketched(index.cells, other):
+                one, two = sketches[my_row], sketches[their_row]
+                if not sketches_agree(
+                    features[mine], one, features[theirs], two, rules.tolerance, reach
+                ):
                     continue
-            elif is_repeat and not every_cell:
+            elif is_repeat and not rules.psi_only:  # Ψ alone is compared cell by cell
                 continue
-            passed.append(theirs * len(owners) + mine)
-    return passed
+            passed.append(theirs * len(index.owners) + mine)
+    return passed, proposals
 
 
 @kernel
-def _sifted(
-    passed: list[int],
-    crystals: Crystals,
-    cells: Cells,
-    owners: Array,
-    fine: tuple[Array, Array],
-    limits: tuple[float, float],
-) -> Array:
+def _sifted(passed: list[int], crystals: Crystals, index: _Index, rules: _Rules) -> Ints:
     """The pairs, earliest kept record first. Many must also agree in their fine sketches."""
-    (features, sketches), pairs, count = fine, np.empty(len(passed), np.int64), 0
+    cells, owners = index.cells, index.owners
+    features, sketches = index.fine_features, index.fine_sketches
+    pairs, count, reach = np.empty(len(passed), np.int64), 0, feature_reach(rules.strain)
     for pair in passed:
         theirs, mine = divmod(pair, len(owners))
         if (
@@ -90,14 +105,12 @@ def _sifted(
         ):
             for cell in (theirs, mine):
                 if features[cell, 0] == 0:
-                    describe_cell(
-                        crystal_at(crystals, owners[cell]),
-                        cells.duals[cell],
-                        features[cell],
-                        sketches[cell],
-                    )
-            one, two, reach = sketches[mine], sketches[theirs], feature_reach(limits[1])
-            if not sketches_agree(features[mine], one, features[theirs], two, limits[0], reach):
+                    crystal = crystal_at(crystals, owners[cell])
+                    describe_cell(crystal, cells.duals[cell], features[cell], sketches[cell])
+            one, two = sketches[mine], sketches[theirs]
+            if not sketches_agree(
+                features[mine], one, features[theirs], two, rules.tolerance, reach
+            ):
                 continue
         pairs[count] = pair
         count += 1
@@ -106,82 +119,95 @@ def _sifted(
 
 
 @kernel
+def _judge(
+    crystals: Crystals, index: _Index, theirs: int, mine: int, rules: _Rules, measures: Measures
+) -> bool:
+    """Whether the owners of two cells match. If so, the measures go to the second one's row."""
+    row = index.owners[mine]
+    a, b = crystal_at(crystals, index.owners[theirs]), crystal_at(crystals, row)
+    if rules.psi_only:
+        if not same_composition(a, b):
+            return False
+        duals = index.cells.duals
+        found, measures.psi_distance[row], measures.strain[row] = compare_psi(
+            a, duals[theirs], b, duals[mine], rules.tolerance, rules.strain
+        )
+        return found
+    fit = confirm(a, b, rules.tolerance, rules.strain, rules.mirrors)
+    if fit.found:
+        measures.distance[row], measures.strain[row] = fit.distance, fit.strain
+        measures.psi_distance[row], measures.shift[row] = measure(a, b, fit)
+        measures.mirrored[row] = fit.mirrored
+    return fit.found
+
+
+@kernel
 def _group(
-    crystals: Crystals,
-    cells: Cells,
-    tree: Tree,
-    owners: Array,
-    fine: tuple[Array, Array],
-    blocks: Array,
-    names: Array,
-    roles: Array,
-    limits: tuple[float, float],
-    mirrors: bool,
-    psi_only: bool,
-) -> Verdicts:
-    crystals, cells, tree, owners, fine = borrowed((crystals, cells, tree, owners, fine))
-    tolerance, strain = limits
-    verdicts, total = no_verdicts(len(roles)), len(owners)
-    targets, lookalikes, measures, counts = verdicts
-    work = (np.empty((130, 2), np.int64), np.empty(total, np.int64), targets.copy())
+    crystals: Crystals, index: _Index, rows: Rows, blocks: Ints, rules: _Rules, verdicts: Verdicts
+) -> PairCounts:
+    crystals, index, rows, verdicts = borrowed((crystals, index, rows, verdicts))
+    cells, roles, (targets, lookalikes, measures) = index.cells, rows.roles, verdicts
     # Two records can share many blocks. This remembers most of the pairs that failed in one.
     failures = np.zeros(min(len(roles) ** 2, 2**20) + 1, np.int64)
-    for block in range(len(blocks) - 1):
-        sites, kept = names[0, blocks[block]] & BLOCK_SITES, 0
-        slots = (cells.offsets[blocks[block]], cells.offsets[blocks[block + 1]], sites)
-        for row in range(blocks[block], blocks[block + 1]):
-            if roles[row] != SETTLED and kept:
-                counts[0] += kept
-                passed = _candidates(
-                    tree, cells, owners, row, slots, tolerance, psi_only, work, counts
-                )
+    in_blocks = from_index = past_psi = confirmed = 0
+    for number in range(len(blocks) - 1):
+        first, end, kept = blocks[number], blocks[number + 1], 0
+        block = _Block(cells.offsets[first], cells.offsets[end], rows.blocks[first] & BLOCK_SITES)
+        for row in range(first, end):
+            if roles[row] != STANDING and kept:
+                passed, proposals = _candidates(index, row, block, rules)
+                in_blocks += kept
+                from_index += proposals
                 last = -1
-                for pair in _sifted(passed, crystals, cells, owners, fine, limits):
-                    other, out = owners[pair // total], measures[row]
-                    both = mix(mix(0, names[1, other]), names[1, row])
-                    if (other == last and not psi_only) or failures[both % len(failures)] == both:
+                for pair in _sifted(passed, crystals, index, rules):
+                    theirs, mine = divmod(pair, len(index.owners))
+                    other = index.owners[theirs]
+                    both = mix(mix(0, rows.refs[other]), rows.refs[row])
+                    if failures[both % len(failures)] == both:
                         continue
-                    counts[2] += other != last
-                    a, b, last = crystal_at(crystals, other), crystal_at(crystals, row), other
-                    if psi_only:
-                        theirs, mine = cells.duals[pair // total], cells.duals[pair % total]
-                        if not same_composition(a, b):
-                            continue
-                        found, out[0], out[2] = compare_psi(a, theirs, b, mine, tolerance, strain)
-                    else:
-                        fit = confirm(a, b, tolerance, strain, mirrors)
-                        found = fit.found
-                        if found:
-                            out[1], out[2], out[4] = fit.distance, fit.strain, fit.mirrored
-                            out[0], out[3] = measure(a, b, fit)
-                        else:
-                            failures[both % len(failures)] = both
-                            lookalikes[row] = other if lookalikes[row] < 0 else lookalikes[row]
-                    if found:
+                    past_psi += other != last
+                    last = other
+                    if _judge(crystals, index, theirs, mine, rules, measures):
                         targets[row] = other
-                        counts[3] += 1
+                        confirmed += 1
                         break
-            if roles[row] == SETTLED or (roles[row] == NEW and targets[row] < 0):
+                    if not rules.psi_only:
+                        failures[both % len(failures)] = both
+                        lookalikes[row] = other if lookalikes[row] < 0 else lookalikes[row]
+            if roles[row] == STANDING or (roles[row] == NEW and targets[row] < 0):
                 kept += 1
                 for cell in range(cells.offsets[row], cells.offsets[row + 1]):
-                    if cells.features[cell, 0] == sites:
-                        switch_on(tree, cell, slots[0], slots[1])
-    return verdicts
+                    if cells.features[cell, 0] == block.sites:
+                        switch_on(index.tree, cell, block.low, block.high)
+    return PairCounts(in_blocks, from_index, past_psi, confirmed)
+
+
+def _index_of(cells: Cells, blocks: Ints, strain: float) -> _Index:
+    count, rows = len(cells.features), len(cells.offsets) - 1
+    # A plain mapping takes memory only for the rows that are filled; numpy would use huge pages.
+    room = np.frombuffer(mmap.mmap(-1, count * math.prod(FINE_SKETCH)), np.uint8)
+    reach = np.full(count, feature_reach(strain))
+    return _Index(
+        cells=cells,
+        tree=build_tree(cells.features, reach, cells.offsets[blocks]),
+        owners=np.repeat(np.arange(rows), np.diff(cells.offsets)),
+        fine_features=np.zeros((count, FINE_SKETCH[0] + 2)),
+        fine_sketches=room.reshape(-1, *FINE_SKETCH),
+        stack=np.empty(STACK, np.int64),
+        found=np.empty(count, np.int64),
+        proposed=np.full(rows, -1),
+    )
 
 
 def group_crystals(
-    crystals: Crystals, cells: Cells, hashes: Array, refs: Array, roles: Array, settings: Settings
-) -> Verdicts:
-    """Rows come block by block, each in order. `hashes` name their blocks, and `refs` records."""
-    blocks, names = block_offsets(hashes), np.stack([hashes, refs])
-    limits = float(settings.tolerance), float(settings.strain)
-    reach = np.full(len(cells.features), feature_reach(limits[1]))
-    tree = build_tree(cells.features, reach, cells.offsets[blocks])
-    owners = np.repeat(np.arange(len(roles)), np.diff(cells.offsets))
-    mirrors, psi_only = not settings.keep_mirrors, settings.match == "psi"
-    # A plain mapping takes memory only for the rows that are filled; numpy would use huge pages.
-    room = np.frombuffer(mmap.mmap(-1, len(owners) * math.prod(FINE_SKETCH)), np.uint8)
-    fine = np.zeros((len(owners), FINE_SKETCH[0] + 2)), room.reshape(-1, *FINE_SKETCH)
-    return _group(
-        crystals, cells, tree, owners, fine, blocks, names, roles, limits, mirrors, psi_only
+    crystals: Crystals, cells: Cells, rows: Rows, settings: Settings
+) -> tuple[Verdicts, PairCounts]:
+    rules = _Rules(
+        tolerance=float(settings.tolerance),
+        strain=float(settings.strain),
+        mirrors=not settings.keep_mirrors,
+        psi_only=settings.match == "psi",
     )
+    blocks, verdicts = rows.block_offsets(), Verdicts.blank(len(rows.roles))
+    index = _index_of(cells, blocks, rules.strain)
+    return verdicts, _group(crystals, index, rows, blocks, rules, verdicts)

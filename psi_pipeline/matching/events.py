@@ -1,74 +1,81 @@
 """Group event sequences: the index proposes, Ψ filters, and a shift confirms."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from psi_pipeline.density.spans import sort_in_place
 from psi_pipeline.events.confirm import confirm, psi_distance
-from psi_pipeline.events.model import HASH_0, HASH_1, SLACK, Sequences, motif_at
+from psi_pipeline.events.model import Sequences, motif_at
 from psi_pipeline.events.sketch import find_features
-from psi_pipeline.kernels import Array, borrowed, kernel
-from psi_pipeline.matching.tree import Tree, build_tree, find_overlaps, switch_on
-from psi_pipeline.matching.verdicts import NEW, SETTLED, Verdicts, block_offsets, no_verdicts
+from psi_pipeline.kernels import Ints, borrowed, kernel
+from psi_pipeline.matching.tree import STACK, Tree, build_tree, find_overlaps, switch_on
+from psi_pipeline.matching.verdicts import NEW, STANDING, PairCounts, Rows, Verdicts
 from psi_pipeline.settings import Settings
+
+
+class _Rules(NamedTuple):
+    tolerance: float
+    scale_free: bool
+    mirrors: bool
+    psi_only: bool
 
 
 @kernel
 def _group(
-    sequences: Sequences,
-    tree: Tree,
-    blocks: Array,
-    roles: Array,
-    tolerance: float,
-    scale_free: bool,
-    mirrors: bool,
-    psi_only: bool,
-) -> Verdicts:
-    sequences, tree = borrowed((sequences, tree))
-    verdicts, whole, real = no_verdicts(len(roles)), sequences.whole, sequences.real
-    targets, lookalikes, measures, counts = verdicts
-    stack, found = np.empty((130, 2), np.int64), np.empty(len(roles), np.int64)
+    sequences: Sequences, tree: Tree, blocks: Ints, roles: Ints, rules: _Rules, verdicts: Verdicts
+) -> PairCounts:
+    sequences, tree, verdicts = borrowed((sequences, tree, verdicts))
+    targets, lookalikes, measures = verdicts
+    hashes, slacks = sequences.hashes, sequences.slacks
+    stack, found = np.empty(STACK, np.int64), np.empty(len(roles), np.int64)
+    in_blocks = from_index = past_psi = confirmed = 0
     for block in range(len(blocks) - 1):
         low, high, kept = blocks[block], blocks[block + 1], 0
         for row in range(low, high):
             count = 0
-            if roles[row] != SETTLED and kept:
+            if roles[row] != STANDING and kept:
                 count = find_overlaps(tree, row, low, high, stack, found)
-                counts[0] += kept
-                counts[1] += count
+                in_blocks += kept
+                from_index += count
                 sort_in_place(found[:count])  # the earliest kept record first
             for i in range(count):
-                other, out = found[i], measures[row]
-                exact = tolerance == 0 and real[row, SLACK] == 0 and real[other, SLACK] == 0
+                other = found[i]
+                exact = rules.tolerance == 0 and slacks[row] == 0 and slacks[other] == 0
                 if exact and (
-                    whole[row, HASH_0] != whole[other, HASH_0]
-                    or whole[row, HASH_1] != whole[other, HASH_1]
+                    hashes[row, 0] != hashes[other, 0] or hashes[row, 1] != hashes[other, 1]
                 ):
                     continue
-                counts[2] += 1
+                past_psi += 1
                 a, b = motif_at(sequences, other), motif_at(sequences, row)
-                if not psi_only:  # confirming is cheaper than the full Ψ distance, and implies it
-                    fit = confirm(a, b, tolerance, scale_free, mirrors)
+                if not rules.psi_only:  # confirming is cheaper than the Ψ distance, and implies it
+                    fit = confirm(a, b, rules.tolerance, rules.scale_free, rules.mirrors)
                     if not fit.found:
                         lookalikes[row] = other if lookalikes[row] < 0 else lookalikes[row]
                         continue
-                    out[1], out[3], out[4] = fit.distance, fit.shift, fit.mirrored
-                out[0] = 0.0 if exact else psi_distance(a, b, scale_free)
-                if out[0] <= tolerance or not psi_only:
+                    measures.distance[row], measures.shift[row] = fit.distance, fit.shift
+                    measures.mirrored[row] = fit.mirrored
+                measures.psi_distance[row] = 0.0 if exact else psi_distance(a, b, rules.scale_free)
+                if measures.psi_distance[row] <= rules.tolerance or not rules.psi_only:
                     targets[row] = other
-                    counts[3] += 1
+                    confirmed += 1
                     break
-            if roles[row] == SETTLED or (roles[row] == NEW and targets[row] < 0):
+            if roles[row] == STANDING or (roles[row] == NEW and targets[row] < 0):
                 kept += 1
                 switch_on(tree, row, low, high)
-    return verdicts
+    return PairCounts(in_blocks, from_index, past_psi, confirmed)
 
 
 def group_sequences(
-    sequences: Sequences, hashes: Array, roles: Array, settings: Settings
-) -> Verdicts:
-    """Rows come block by block, each in order. `hashes` name their blocks."""
-    blocks = block_offsets(hashes)
-    tolerance, scale_free = settings.event_tolerance, settings.scale_free
-    mirrors, psi_only = not settings.keep_mirrors, settings.match == "psi"
-    tree = build_tree(*find_features(sequences, tolerance, scale_free, psi_only), blocks)
-    return _group(sequences, tree, blocks, roles, tolerance, scale_free, mirrors, psi_only)
+    sequences: Sequences, rows: Rows, settings: Settings
+) -> tuple[Verdicts, PairCounts]:
+    rules = _Rules(
+        tolerance=settings.event_tolerance,
+        scale_free=settings.scale_free,
+        mirrors=not settings.keep_mirrors,
+        psi_only=settings.match == "psi",
+    )
+    features, reach = find_features(sequences, rules.tolerance, rules.scale_free, rules.psi_only)
+    blocks, verdicts = rows.block_offsets(), Verdicts.blank(len(rows.roles))
+    tree = build_tree(features, reach, blocks)
+    return verdicts, _group(sequences, tree, blocks, rows.roles, rules, verdicts)

@@ -11,6 +11,8 @@ import numpy as np
 
 from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
+STACK = (130, 2)  # the shape of a stack of ranges that is deep enough for any tree
+
 
 class Tree(NamedTuple):
     features: Floats  # (points, dimensions)
@@ -44,7 +46,7 @@ def build_tree(features: Floats, reach: Floats, blocks: Ints) -> Tree:
     """`blocks` holds the offsets at which each block's points begin."""
     count, dimensions = features.shape
     points, slots = np.empty(count, np.int64), np.empty(count, np.int64)
-    boxes, stack = np.empty((count, 2, dimensions)), np.empty((130, 2), np.int64)
+    boxes, stack = np.empty((count, 2, dimensions)), np.empty(STACK, np.int64)
     for i in range(count):
         points[i] = i
         for axis in range(dimensions):

@@ -4,31 +4,53 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psi_pipeline.kernels import Array, kernel
+from psi_pipeline.kernels import Floats, Ints
 
-# A row's role: already kept; new; or compared with kept records but never kept itself.
-SETTLED, NEW, VISITOR = range(3)
-MEASURES = ("psi_distance", "distance", "strain", "shift", "mirrored")
-COUNTS = ("pairs_in_blocks", "pairs_from_index", "pairs_past_psi", "pairs_confirmed")
+# A row's role: it is kept already; it is kept unless it matches; or it is only looked up.
+STANDING, NEW, QUERY = range(3)
+
+
+class Rows(NamedTuple):
+    """The records to group: block by block, and in each block in the order of records."""
+
+    blocks: Ints  # the hash of each row's block
+    refs: Ints  # a record has a row in each of its blocks
+    roles: Ints
+
+    def block_offsets(self) -> Ints:
+        """Where each block begins, and then the end."""
+        changes = np.flatnonzero(self.blocks[1:] != self.blocks[:-1]) + 1
+        return np.concatenate([[0], changes, [len(self.blocks)]])
+
+
+class Measures(NamedTuple):
+    """Of each row's fit, as in the `duplicates` table; NaN where one does not apply."""
+
+    psi_distance: Floats
+    distance: Floats
+    strain: Floats
+    shift: Floats
+    mirrored: Floats
+
+
+class PairCounts(NamedTuple):
+    """The pairs left after each step, as in the `runs` table."""
+
+    pairs_in_blocks: int = 0
+    pairs_from_index: int = 0
+    pairs_past_psi: int = 0
+    pairs_confirmed: int = 0
+
+    def plus(self, other: "PairCounts") -> "PairCounts":
+        return PairCounts(*(mine + theirs for mine, theirs in zip(self, other)))
 
 
 class Verdicts(NamedTuple):
-    targets: Array  # the earliest kept row that each row matches, or -1
-    lookalikes: Array  # a kept row that passed the Ψ filter but was not confirmed, or -1
-    measures: Array  # (rows, MEASURES); NaN where one does not apply
-    counts: Array  # COUNTS: the pairs left after each step
+    targets: Ints  # the earliest kept row that each row matches, or -1
+    lookalikes: Ints  # a kept row that passed the Ψ filter but was not confirmed, or -1
+    measures: Measures
 
-
-@kernel
-def no_verdicts(rows: int) -> Verdicts:
-    targets, measures = np.empty(rows, np.int64), np.empty((rows, len(MEASURES)))
-    for row in range(rows):
-        targets[row] = -1
-        for column in range(len(MEASURES)):
-            measures[row, column] = np.nan
-    return Verdicts(targets, targets.copy(), measures, np.zeros(len(COUNTS), np.int64))
-
-
-def block_offsets(hashes: Array) -> Array:
-    """Where each run of equal hashes begins, and then the end."""
-    return np.concatenate([[0], np.flatnonzero(hashes[1:] != hashes[:-1]) + 1, [len(hashes)]])
+    @classmethod
+    def blank(cls, rows: int) -> "Verdicts":
+        measures = Measures(*np.full((len(Measures._fields), rows), np.nan))
+        return cls(np.full(rows, -1), np.full(rows, -1), measures)

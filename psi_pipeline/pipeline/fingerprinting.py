@@ -13,7 +13,6 @@ from psi_pipeline.crystals import sketch as crystal_sketch
 from psi_pipeline.crystals.prepare import prepare
 from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.events import sketch as event_sketch
-from psi_pipeline.events.model import HASH_0, SCALE
 from psi_pipeline.pipeline.reading import CRASHED
 from psi_pipeline.pipeline.tasks import Job, Result
 from psi_pipeline.readers.crystal_texts import parse_texts
@@ -140,8 +139,8 @@ def _event_records(job: Job, about: Result, task: EventTask) -> tuple[pa.Table |
         return None, rejects
     tolerance, psi_only = settings.event_tolerance, settings.match == "psi"
     features = event_sketch.find_features(sequences, tolerance, settings.scale_free, psi_only)
-    digests = np.ascontiguousarray(sequences.whole[:, HASH_0])
-    scales = np.repeat(sequences.real[:, SCALE], np.diff(sequences.offsets))
+    digests = np.ascontiguousarray(sequences.hashes[:, 0])
+    scales = np.repeat(sequences.scales, np.diff(sequences.offsets))
     for ticks in (sequences.starts, sequences.lengths):
         digests = hash_rows(digests, sequences.offsets, (ticks / scales).view(np.int64))
     note = pa.repeat(about["note"], count)

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from psi_pipeline.arrays import numbers
 from psi_pipeline.kernels import Array
-from psi_pipeline.matching.verdicts import COUNTS, MEASURES, NEW, SETTLED, VISITOR, Verdicts
+from psi_pipeline.matching.verdicts import NEW, QUERY, STANDING, PairCounts, Rows, Verdicts
 from psi_pipeline.pipeline.enrolling import part_hashes
 from psi_pipeline.pipeline.tasks import EVENTS_PER_CRYSTAL, Job, Result
 from psi_pipeline.store.folder import Folder
@@ -41,18 +41,14 @@ def rows_per_share(job: Job, kind: str) -> int:
     return job.partition_size * (3 if kind == CRYSTAL else EVENTS_PER_CRYSTAL // 2)
 
 
-def _group(job: Job, kind: str, table: pa.Table, roles: Array) -> Verdicts:
-    hashes = numbers(table["hash"])
-    if kind == CRYSTAL:
-        from psi_pipeline.matching.crystals import group_crystals
-
-        refs = numbers(table["ref"])
-        return group_crystals(
-            crystals_of(table), cells_of(table), hashes, refs, roles, job.settings
-        )
+def _group(job: Job, kind: str, table: pa.Table, roles: Array) -> tuple[Verdicts, PairCounts]:
+    from psi_pipeline.matching.crystals import group_crystals
     from psi_pipeline.matching.events import group_sequences
 
-    return group_sequences(sequences_of(table), hashes, roles, job.settings)
+    rows = Rows(numbers(table["hash"]), numbers(table["ref"]), roles)
+    if kind == CRYSTAL:
+        return group_crystals(crystals_of(table), cells_of(table), rows, job.settings)
+    return group_sequences(sequences_of(table), rows, job.settings)
 
 
 def _in_order(table: pa.Table, ranks: Array) -> Array:
@@ -90,7 +86,7 @@ def _verdict_rows(table: pa.Table, verdicts: Verdicts, elsewhere: Array) -> pa.T
             "kept_position": numbers(table["position"])[others],
             "kept_key": table["key"].take(others),
             "shared": shared[rows] | shared[others],
-            **{name: verdicts.measures[rows, i] for i, name in enumerate(MEASURES)},
+            **{name: values[rows] for name, values in verdicts.measures._asdict().items()},
         }
     )
 
@@ -104,7 +100,7 @@ def match_share(job: Job, task: MatchTask) -> Result:
         kept = pa.Table.from_batches(read_batches(task.kept_in, task.kept, task.share))
         kept = kept.filter(pc.is_in(kept["hash"], pa.array(hashes[chosen])))
     known: Any = numbers(read_table(job.folder, task.duplicates)["ref"]) if task.duplicates else []
-    found, counts = [], np.zeros(len(COUNTS), np.int64)
+    found, counts = [], PairCounts()
     if task.verdicts:
         earlier = read_table(job.folder, task.verdicts).drop_columns("hash")
         found.append(earlier.filter(~np.isin(numbers(earlier["block"]), task.blocks)))
@@ -112,18 +108,18 @@ def match_share(job: Job, task: MatchTask) -> Result:
         table = pa.concat_tables([kept, wave])
         elsewhere = np.isin(numbers(table["ref"]), known) & numbers(table["shared"])
         elsewhere[: len(kept)] = False
-        roles = np.where(elsewhere | (job.command == "check"), VISITOR, NEW)
-        roles[: len(kept)] = SETTLED
+        roles = np.where(elsewhere | (job.command == "check"), QUERY, NEW)
+        roles[: len(kept)] = STANDING
         order = _in_order(table, numbers(table["rank"]))
         order = order[np.argsort(numbers(table["hash"])[order], kind="stable")]
         del wave
         table, roles = table.take(order), roles[order]
-        verdicts = _group(job, task.kind, table, roles)
+        verdicts, pairs = _group(job, task.kind, table, roles)
         found.append(_verdict_rows(table, verdicts, elsewhere[order]))
-        counts += verdicts.counts
-        kept = table.filter((roles != VISITOR) & (verdicts.targets < 0))
+        counts = counts.plus(pairs)
+        kept = table.filter((roles != QUERY) & (verdicts.targets < 0))
     result: Result = {
-        "counts": dict(zip(COUNTS, counts.tolist())),
+        "counts": counts._asdict(),
         "verdicts": None,
         "claims": None,
     }

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from psi_pipeline.arrays import numbers, single
 from psi_pipeline.density.curves import density_curves
 from psi_pipeline.kernels import Array
-from psi_pipeline.matching.verdicts import MEASURES
+from psi_pipeline.matching.verdicts import Measures
 from psi_pipeline.pipeline.enrolling import share_of_part
 from psi_pipeline.pipeline.indexing import write_entries
 from psi_pipeline.pipeline.matching import final_verdicts
@@ -110,7 +110,9 @@ def _verdict_tables(
         rows = np.searchsorted(numbers(records["ref"]), numbers(verdicts["ref"]))
         keep[rows] = False
         kept_keys = pc.replace_with_mask(kept_keys, pa.array(~keep), single(verdicts["kept_key"]))
-        measures = [pa.array(numbers(verdicts[name]), from_pandas=True) for name in MEASURES]
+        measures = [
+            pa.array(numbers(verdicts[name]), from_pandas=True) for name in Measures._fields
+        ]
         tables["duplicates"] = [
             *records.select(["key", "id"]).take(rows).columns,
             verdicts["kept_key"],

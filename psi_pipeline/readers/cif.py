@@ -11,7 +11,7 @@ import numpy as np
 from psi_pipeline import limits
 from psi_pipeline.crystals.cells import cell_of, coinciding
 from psi_pipeline.crystals.model import Structure
-from psi_pipeline.crystals.reduction import PROBLEMS, problem_of
+from psi_pipeline.crystals.reduction import FAR_SITE, NOT_FINITE, PROBLEMS, SITE_COUNT, problem_of
 from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.errors import BadInput, brief
 from psi_pipeline.kernels import Floats, Ints
@@ -157,7 +157,7 @@ def _listed_sites(tags: _Tags, cell: Floats, stated: set[str], warnings: list[st
     )
     count = len(tags.columns.get(f"_atom_site_{frame}_x", ()))
     if not 0 < count <= limits.MAX_SITES:
-        raise BadInput(PROBLEMS[5])
+        raise BadInput(PROBLEMS[SITE_COUNT])
     fields = (
         "label",
         "type_symbol",
@@ -185,7 +185,7 @@ def _listed_sites(tags: _Tags, cell: Floats, stated: set[str], warnings: list[st
     names, types, numbers, occupancies, positions = map(list, zip(*rows))
     sites = np.array(positions)
     sites = np.ascontiguousarray(_to_fractional(tags, cell, sites)) if frame == "cartn" else sites
-    if (problem := problem_of(cell, sites)) in (1, 4):
+    if (problem := problem_of(cell, sites)) in (NOT_FINITE, FAR_SITE):
         raise BadInput(PROBLEMS[problem])
     return _Listed(names, types, numbers, occupancies, sites)
 
@@ -218,7 +218,7 @@ def _expand(
         raise BadInput(PROBLEMS[problem])
     leaders, sites = coinciding(cell, images)
     if sites > limits.MAX_SITES:
-        raise BadInput(PROBLEMS[5])
+        raise BadInput(PROBLEMS[SITE_COUNT])
     first, site_of, sizes = np.unique(leaders, return_inverse=True, return_counts=True)
     steps = images - images[leaders]
     steps -= np.rint(steps)

@@ -12,7 +12,7 @@ import numpy as np
 from psi_pipeline import limits
 from psi_pipeline.crystals.cells import coinciding
 from psi_pipeline.crystals.model import Structure
-from psi_pipeline.crystals.reduction import PROBLEMS, problem_of
+from psi_pipeline.crystals.reduction import FLAT, PROBLEMS, problem_of
 from psi_pipeline.crystals.species import NUMBERS, SpeciesBook
 from psi_pipeline.errors import BadInput
 from psi_pipeline.kernels import Floats
@@ -65,7 +65,7 @@ def _rows(values: Any, name: str) -> Floats:
 
 def _cell(values: Any, name: str) -> Floats:
     cell = _rows(values, name)
-    if problem := problem_of(cell, np.zeros((1, 3))) if len(cell) == 3 else 3:
+    if problem := problem_of(cell, np.zeros((1, 3))) if len(cell) == 3 else FLAT:
         raise BadInput(PROBLEMS[problem])
     return cell
 

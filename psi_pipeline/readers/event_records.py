@@ -59,9 +59,7 @@ def _split(
     for unit, length in (("us", 1e-6), ("s", 1), ("D", 86400)):
         fits = is_stamp[parents] & ((seconds[parents] % length == 0) | (length < 1))
         labels[fits] = np.datetime_as_string(moment[fits], unit)  # type: ignore[call-overload]
-    parts = Ticks(
-        ticks.starts[order], ticks.lengths[order], *(field[parents] for field in ticks[2:])
-    )
+    parts = ticks.take(order, parents)
     return np.append(begins, len(order)), parts, parents, first_rows, pa.array(labels, pa.string())
 
 
@@ -99,14 +97,14 @@ def gather_records(
         order, alive = order[mask], alive[keep]
     starts, seconds, periods = (np.take(pairs, order, axis=0) for pairs in rows[:3])
     ticks = to_ticks(offsets, starts, seconds, periods, rows.form)
-    if (bad := ticks.problems[:, 0] > 0).any():
-        for record, (problem, row) in zip(alive[bad].tolist(), ticks.problems[bad]):
+    if (bad := ticks.problems > 0).any():
+        for record, problem, row in zip(
+            alive[bad].tolist(), ticks.problems[bad], ticks.culprits[bad]
+        ):
             failures[record] = order[row], tick_grid.PROBLEMS[problem]
         offsets, mask = _select(offsets, ~bad)
         order, alive = order[mask], alive[~bad]
-        ticks = Ticks(
-            ticks.starts[mask], ticks.lengths[mask], *(field[~bad] for field in ticks[2:])
-        )
+        ticks = ticks.take(mask, ~bad)
     rejects = [(ids[i].as_py(), int(lines[row]), why) for i, (row, why) in failures.items()]
 
     leaders, ids = order[offsets[:-1]], ids.take(alive)

@@ -8,7 +8,7 @@ from psi_pipeline.crystals.model import Crystals
 from psi_pipeline.crystals.projection import DIRECTIONS, fingerprints
 from psi_pipeline.crystals.sketch import FEATURES, SKETCH, Cells
 from psi_pipeline.density.hashing import hex_digits
-from psi_pipeline.events.model import HASH_0, PERIOD, SCALE, Sequences
+from psi_pipeline.events.model import Sequences
 from psi_pipeline.kernels import Array
 
 CRYSTAL, EVENTS = "crystal", "events"
@@ -66,22 +66,27 @@ def event_columns(sequences: Sequences) -> dict[str, pa.Array]:
     return {
         "starts": packed(sequences.offsets, sequences.starts),
         "lengths": packed(sequences.offsets, sequences.lengths),
-        "whole": _fixed(sequences.whole),
-        "real": _fixed(sequences.real),
+        "whole": _fixed(
+            np.column_stack(
+                [sequences.periods, sequences.motifs, sequences.steps, sequences.hashes]
+            )
+        ),
+        "real": _fixed(np.column_stack([sequences.scales, sequences.slacks])),
     }
 
 
 def sequences_of(table: pa.Table) -> Sequences:
+    periods, motifs, steps, *hashes = _unfixed(table["whole"], np.int64, 5).T.copy()
+    scales, slacks = _unfixed(table["real"], np.float64, 2).T.copy()
+    offsets, starts = unpacked(table["starts"], np.int64)
+    lengths = unpacked(table["lengths"], np.int64)[1]
     return Sequences(
-        *unpacked(table["starts"], np.int64),
-        unpacked(table["lengths"], np.int64)[1],
-        _unfixed(table["whole"], np.int64, 5),
-        _unfixed(table["real"], np.float64, 2),
+        offsets, starts, lengths, periods, motifs, steps, np.column_stack(hashes), scales, slacks
     )
 
 
 def psi_hashes(table: pa.Table) -> pa.Array:
-    digits = pa.py_buffer(hex_digits(_unfixed(table["whole"], np.int64, 5)[:, HASH_0:]))
+    digits = pa.py_buffer(hex_digits(_unfixed(table["whole"], np.int64, 5)[:, 3:]))
     offsets = pa.py_buffer(np.arange(len(table) + 1, dtype=np.int32) * 32)
     return pa.StringArray.from_buffers(len(table), offsets, digits)
 
@@ -91,12 +96,7 @@ def intervals_of(table: pa.Table, kind: str) -> tuple[int, Array, Array, Array, 
     if kind == CRYSTAL:
         offsets, starts, lengths, periods = fingerprints(crystals_of(table))
         return DIRECTIONS, offsets, starts, starts + lengths, periods
-    offsets, starts, lengths, whole, real = sequences_of(table)
-    scales = np.repeat(real[:, SCALE], np.diff(offsets))
-    return (
-        1,
-        offsets,
-        starts / scales,
-        (starts + lengths) / scales,
-        whole[:, PERIOD] / real[:, SCALE],
-    )
+    found = sequences_of(table)
+    scales = np.repeat(found.scales, np.diff(found.offsets))
+    ends = (found.starts + found.lengths) / scales
+    return 1, found.offsets, found.starts / scales, ends, found.periods / found.scales

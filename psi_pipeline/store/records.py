@@ -12,7 +12,6 @@ import pyarrow.parquet as pq
 
 from psi_pipeline.crystals.model import Crystal
 from psi_pipeline.density.sequence import PeriodicSequence
-from psi_pipeline.events.model import PERIOD, SCALE, SLACK
 from psi_pipeline.kernels import Array
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.manifest import Part
@@ -50,12 +49,12 @@ class Record:
     def sequence(self, direction: int = 0) -> PeriodicSequence:
         """In exact fractions, for events that were given exactly."""
         starts, ends, period = self.intervals(direction)
-        if self.kind != EVENTS or (stored := sequences_of(self.row)).real[0, SLACK]:
+        if self.kind != EVENTS or (stored := sequences_of(self.row)).slacks[0]:
             return PeriodicSequence(zip(starts.tolist(), ends.tolist()), period)
-        tick = 1 / Fraction(stored.real[0, SCALE])
+        tick = 1 / Fraction(stored.scales[0])
         pairs = zip(stored.starts.tolist(), (stored.starts + stored.lengths).tolist())
         return PeriodicSequence(
-            [(a * tick, b * tick) for a, b in pairs], int(stored.whole[0, PERIOD]) * tick
+            [(a * tick, b * tick) for a, b in pairs], int(stored.periods[0]) * tick
         )
 
 
