@@ -24,8 +24,8 @@ from psi_pipeline.kernels import Array
 from psi_pipeline.matching.verdicts import Measures
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.run import execute
-from psi_pipeline.readers.atoms import entry_of
-from psi_pipeline.readers.rows import cell_text
+from psi_pipeline.readers.crystals.ase_files import entry_of
+from psi_pipeline.readers.tables.rows import cell_text
 from psi_pipeline.report.comparison import Comparison, compare_records
 from psi_pipeline.report.loading import load_records, unmatched_run
 from psi_pipeline.report.projections import Line, crystal_profile, span_profile

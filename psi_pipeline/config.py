@@ -16,9 +16,16 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from psi_pipeline.crystals.species import NUMBERS
 from psi_pipeline.errors import BadInput, UsageError
 from psi_pipeline.pipeline.request import Request
-from psi_pipeline.readers.layout import ROLES
-from psi_pipeline.readers.spellings import CLOCK, DURATION, NUMBER, UNIT_NAMES, Dialect, parse_time
-from psi_pipeline.readers.urls import is_url, without_secrets
+from psi_pipeline.readers.events.spellings import (
+    CLOCK,
+    DURATION,
+    NUMBER,
+    UNIT_NAMES,
+    Dialect,
+    parse_time,
+)
+from psi_pipeline.readers.sources.urls import is_url, without_secrets
+from psi_pipeline.readers.tables.columns import ROLES
 from psi_pipeline.settings import Quantity, Settings
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.manifest import load

@@ -12,7 +12,7 @@ from psi_pipeline.config import resolve
 from psi_pipeline.errors import UsageError
 from psi_pipeline.pipeline.prefect_flow import flow, flow_result, prefect_api
 from psi_pipeline.pipeline.request import Request
-from psi_pipeline.readers.urls import without_secrets
+from psi_pipeline.readers.sources.urls import without_secrets
 
 
 def run_config(config: str, command: str | None = None, **overrides: Any) -> Any:

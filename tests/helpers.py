@@ -19,7 +19,7 @@ from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.matching.crystals import group_crystals
 from psi_pipeline.matching.verdicts import NEW, Rows
 from psi_pipeline.pipeline.run import execute
-from psi_pipeline.readers.atoms import entry_of
+from psi_pipeline.readers.crystals.ase_files import entry_of
 from psi_pipeline.settings import Settings
 
 ROOT = Path(__file__).parent.parent

@@ -15,10 +15,10 @@ from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.events import sketch as event_sketch
 from psi_pipeline.pipeline.reading import CRASHED
 from psi_pipeline.pipeline.tasks import Job, Result
-from psi_pipeline.readers.crystal_texts import parse_texts
-from psi_pipeline.readers.event_records import gather_records
-from psi_pipeline.readers.layout import Layout
-from psi_pipeline.readers.spellings import Dialect
+from psi_pipeline.readers.crystals.batches import parse_texts
+from psi_pipeline.readers.events.records import gather_records
+from psi_pipeline.readers.events.spellings import Dialect
+from psi_pipeline.readers.tables.columns import Layout
 from psi_pipeline.store.identity import with_keys, write_roster
 from psi_pipeline.store.payload import CRYSTAL, EVENTS, crystal_columns, event_columns
 from psi_pipeline.store.spread import Share, read_batches, read_table, write_table

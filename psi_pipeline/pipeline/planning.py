@@ -10,9 +10,9 @@ from psi_pipeline.pipeline.fingerprinting import CrystalTask, EventTask
 from psi_pipeline.pipeline.reading import ReadTask
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.tasks import EVENTS_PER_CRYSTAL, Job, Result
-from psi_pipeline.readers.formats import format_of, unpacked_name
-from psi_pipeline.readers.origins import Listing, Origin, list_origins
-from psi_pipeline.readers.urls import is_url
+from psi_pipeline.readers.sources.listing import Listing, Origin, list_origins
+from psi_pipeline.readers.sources.names import format_of, unpacked_name
+from psi_pipeline.readers.sources.urls import is_url
 from psi_pipeline.settings import READING_HINTS
 from psi_pipeline.store.manifest import Manifest
 from psi_pipeline.store.spread import shares_for

@@ -14,7 +14,7 @@ from psi_pipeline.errors import PsiError, brief, explain_failure
 from psi_pipeline.pipeline.prefect_server import configured_api, loopback_server, quiet_defaults
 from psi_pipeline.pipeline.request import Request, Summary
 from psi_pipeline.pipeline.run import open_run
-from psi_pipeline.readers.urls import without_secrets
+from psi_pipeline.readers.sources.urls import without_secrets
 from psi_pipeline.store.schemas import STAGES
 
 quiet_defaults()

@@ -21,16 +21,16 @@ from psi_pipeline.pipeline.tasks import (
     may_pass,
     origin_hash,
 )
-from psi_pipeline.readers.containers import TooLarge, sources_of
-from psi_pipeline.readers.formats import stem_of
-from psi_pipeline.readers.items import TEXTS, Item, Text, items_of, texts_of_batch
-from psi_pipeline.readers.layout import TIME_ROLES, Unrelated
-from psi_pipeline.readers.origins import Origin
-from psi_pipeline.readers.rows import Table
-from psi_pipeline.readers.spellings import Dialect
-from psi_pipeline.readers.text import storable
-from psi_pipeline.readers.times import find_clues, settle_dialect
-from psi_pipeline.readers.urls import is_database, scrub
+from psi_pipeline.readers.events.spellings import Dialect
+from psi_pipeline.readers.events.times import find_clues, settle_dialect
+from psi_pipeline.readers.registry import TEXTS, Item, Text, items_of, texts_of_batch
+from psi_pipeline.readers.sources.listing import Origin
+from psi_pipeline.readers.sources.names import stem_of
+from psi_pipeline.readers.sources.opening import TooLarge, sources_of
+from psi_pipeline.readers.sources.text import storable
+from psi_pipeline.readers.sources.urls import is_database, scrub
+from psi_pipeline.readers.tables.columns import TIME_ROLES, Unrelated
+from psi_pipeline.readers.tables.rows import Table
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.spread import write_spread, write_table
 
@@ -224,7 +224,7 @@ def _reason(error: Exception, origin: Origin) -> str:
 def _read_origin(spool: _Spool, origin: Origin) -> None:
     """An archive's member that cannot be read is rejected by itself."""
     if is_database(origin.location):
-        from psi_pipeline.readers.sql import read_database
+        from psi_pipeline.readers.tables.sql import read_database
 
         with read_database(
             origin.location, origin.table, origin.query, spool.job.settings

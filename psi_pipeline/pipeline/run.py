@@ -32,7 +32,7 @@ from psi_pipeline.pipeline.tasks import (
     Result,
     origin_hash,
 )
-from psi_pipeline.readers.urls import without_secrets
+from psi_pipeline.readers.sources.urls import without_secrets
 from psi_pipeline.store import manifest as manifests
 from psi_pipeline.store.folder import WORK, Folder
 from psi_pipeline.store.lock import writer_lock

@@ -11,7 +11,7 @@ import pyarrow as pa
 from psi_pipeline.errors import PsiError, UsageError
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.run import Run, open_run
-from psi_pipeline.readers.urls import is_url, without_secrets
+from psi_pipeline.readers.sources.urls import is_url, without_secrets
 from psi_pipeline.store.records import Record, find_records
 from psi_pipeline.store.schemas import STAGES
 from psi_pipeline.store.spread import read_table

@@ -12,7 +12,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from psi_pipeline.readers.urls import is_url, without_secrets
+from psi_pipeline.readers.sources.urls import is_url, without_secrets
 
 PRIVATE = "_psi"
 WORK = f"{PRIVATE}/work"  # a run's intermediate files, kept until it has published

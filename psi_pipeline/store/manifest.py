@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from psi_pipeline.errors import PsiError, UsageError
-from psi_pipeline.readers.origins import OUTPUT_MARKER
+from psi_pipeline.readers.sources.listing import OUTPUT_MARKER
 from psi_pipeline.store.folder import PRIVATE, STATE, WORK, Folder
 from psi_pipeline.store.schemas import FORMAT_VERSION, SCHEMAS, part_name, tables_of
 

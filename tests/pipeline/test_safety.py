@@ -93,7 +93,7 @@ def test_finished_partitions_are_reused(tmp_path, monkeypatch):
 
 def test_a_passing_io_error_is_retried(tmp_path):
     done = faulty_psi(
-        fault("readers.containers", "Source.read", "blip", 2),
+        fault("readers.sources.opening", "Source.read", "blip", 2),
         "run",
         SAMPLES,
         "--out",

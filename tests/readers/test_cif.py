@@ -8,8 +8,8 @@ import pytest
 
 from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.errors import BadInput
-from psi_pipeline.readers.cif import read_block
-from psi_pipeline.readers.cif_plain import read_plain
+from psi_pipeline.readers.crystals.cif.plain import read_plain
+from psi_pipeline.readers.crystals.cif.sites import read_block
 from tests.helpers import INPUTS, PUBLIC, SAMPLES, needs_public_data, run
 
 with open(INPUTS / "cif_expected.csv") as file:

@@ -5,7 +5,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from psi_pipeline.readers import delimited
+from psi_pipeline.readers.tables import delimited
 from tests.helpers import INPUTS, run
 
 

@@ -17,8 +17,8 @@ from pymatgen.core import Lattice, Structure
 from pymatgen.io.ase import AseAtomsAdaptor
 
 from psi_pipeline import deduplicate, limits
-from psi_pipeline.readers.atoms import entry_of
-from psi_pipeline.readers.urls import without_secrets
+from psi_pipeline.readers.crystals.ase_files import entry_of
+from psi_pipeline.readers.sources.urls import without_secrets
 from tests.helpers import INPUTS, SAMPLES, run
 from tests.planting import rewritten
 

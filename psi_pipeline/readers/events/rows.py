@@ -11,8 +11,7 @@ from psi_pipeline.arrays import numbers, single
 from psi_pipeline.errors import BadInput
 from psi_pipeline.events import ticks
 from psi_pipeline.kernels import Array, Flags, Ints
-from psi_pipeline.readers.layout import Layout
-from psi_pipeline.readers.spellings import (
+from psi_pipeline.readers.events.spellings import (
     BAD,
     CLOCK,
     DURATION,
@@ -23,7 +22,14 @@ from psi_pipeline.readers.spellings import (
     Dialect,
     parse_time,
 )
-from psi_pipeline.readers.times import NANO, Times, in_lowest_units, on_wall_clock, parse_times
+from psi_pipeline.readers.events.times import (
+    NANO,
+    Times,
+    in_lowest_units,
+    on_wall_clock,
+    parse_times,
+)
+from psi_pipeline.readers.tables.columns import Layout
 from psi_pipeline.settings import TIME_UNITS, Settings
 
 DAY = 86400 * NANO

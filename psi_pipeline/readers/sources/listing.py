@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from psi_pipeline.errors import BadInput, brief
-from psi_pipeline.readers.formats import format_of, is_hidden
-from psi_pipeline.readers.text import storable
-from psi_pipeline.readers.urls import is_database, is_url, scrub, without_secrets
+from psi_pipeline.readers.sources.names import format_of, is_hidden
+from psi_pipeline.readers.sources.text import storable
+from psi_pipeline.readers.sources.urls import is_database, is_url, scrub, without_secrets
 
 OUTPUT_MARKER = "_psi/manifest.json"  # a folder that holds this is an output folder
 _OUTPUT = re.compile(r"_psi|records|duplicates|fingerprints|(space_)?densities|rejects|runs")
@@ -155,7 +155,7 @@ def _remote(location: str, listing: Listing) -> Iterator[Origin]:
 
 
 def _database(location: str, table: str | None, query: str | None) -> Origin:
-    from psi_pipeline.readers.sql import database_name
+    from psi_pipeline.readers.tables.sql import database_name
 
     name = database_name(location, table, query)
     return Origin(name, location, name, UNKNOWN_SIZE, uuid.uuid4().hex, True, table, query)

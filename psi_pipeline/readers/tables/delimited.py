@@ -17,9 +17,14 @@ from psi_pipeline import limits
 from psi_pipeline.arrays import numbers, single, text_bytes
 from psi_pipeline.errors import BadInput, brief
 from psi_pipeline.kernels import Array, Bytes, kernel
-from psi_pipeline.readers.layout import Layout, find_header
-from psi_pipeline.readers.rows import Table, by_role
-from psi_pipeline.readers.text import GUESSED, decode_column, decode_unmarked, marked_encoding
+from psi_pipeline.readers.sources.text import (
+    GUESSED,
+    decode_column,
+    decode_unmarked,
+    marked_encoding,
+)
+from psi_pipeline.readers.tables.columns import Layout, find_header
+from psi_pipeline.readers.tables.rows import Table, by_role
 from psi_pipeline.settings import Settings
 
 _SEPARATORS = ",;\t|"

@@ -15,8 +15,8 @@ from psi_pipeline.crystals.reduction import FAR_SITE, NOT_FINITE, PROBLEMS, SITE
 from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.errors import BadInput, brief
 from psi_pipeline.kernels import Floats, Ints
-from psi_pipeline.readers.cif_elements import contradicts, element_of, formula_amounts
-from psi_pipeline.readers.cif_symmetry import find_symmetry
+from psi_pipeline.readers.crystals.cif.elements import contradicts, element_of, formula_amounts
+from psi_pipeline.readers.crystals.cif.symmetry import find_symmetry
 
 CELL_TAGS = tuple(f"_cell_length_{axis}" for axis in "abc") + tuple(
     f"_cell_angle_{angle}" for angle in ("alpha", "beta", "gamma")

@@ -14,16 +14,16 @@ import pyarrow.compute as pc
 
 from psi_pipeline.arrays import numbers, single
 from psi_pipeline.errors import BadInput
-from psi_pipeline.readers.atoms import Frame, read_frames
-from psi_pipeline.readers.cif import split_blocks
-from psi_pipeline.readers.containers import Source
-from psi_pipeline.readers.delimited import read_delimited
-from psi_pipeline.readers.entries import entries_in, id_in, structure_in
-from psi_pipeline.readers.formats import stem_of
-from psi_pipeline.readers.layout import OPTIMADE_COLUMNS, Unrelated
-from psi_pipeline.readers.rows import Table, as_text
-from psi_pipeline.readers.tabular import read_objects, read_parquet, read_workbook
-from psi_pipeline.readers.text import decode, storable, text_lines
+from psi_pipeline.readers.crystals.ase_files import Frame, read_frames
+from psi_pipeline.readers.crystals.cif.sites import split_blocks
+from psi_pipeline.readers.crystals.json_objects import entries_in, id_in, structure_in
+from psi_pipeline.readers.sources.names import stem_of
+from psi_pipeline.readers.sources.opening import Source
+from psi_pipeline.readers.sources.text import decode, storable, text_lines
+from psi_pipeline.readers.tables.columns import OPTIMADE_COLUMNS, Unrelated
+from psi_pipeline.readers.tables.delimited import read_delimited
+from psi_pipeline.readers.tables.rows import Table, as_text
+from psi_pipeline.readers.tables.workbook import read_objects, read_parquet, read_workbook
 from psi_pipeline.settings import Settings
 
 # How a crystal is written. FLAWED holds the reason why it could not be.

@@ -10,8 +10,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.readers.layout import Layout
-from psi_pipeline.readers.text import decode_unmarked, storable
+from psi_pipeline.readers.sources.text import decode_unmarked, storable
+from psi_pipeline.readers.tables.columns import Layout
 
 Row = tuple[int, Sequence[Any], str | None]  # line, cells, and what is wrong with it
 

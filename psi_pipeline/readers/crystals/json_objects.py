@@ -16,7 +16,7 @@ from psi_pipeline.crystals.reduction import FLAT, PROBLEMS, problem_of
 from psi_pipeline.crystals.species import NUMBERS, SpeciesBook
 from psi_pipeline.errors import BadInput
 from psi_pipeline.kernels import Floats
-from psi_pipeline.readers.layout import OPTIMADE_COLUMNS
+from psi_pipeline.readers.tables.columns import OPTIMADE_COLUMNS
 
 _ID_KEYS = ("id", "material_id", "entry_id")
 

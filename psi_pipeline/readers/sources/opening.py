@@ -14,10 +14,10 @@ from typing import IO, Any
 
 from psi_pipeline import limits
 from psi_pipeline.errors import BadInput
-from psi_pipeline.readers.formats import format_of, is_hidden, unpacked_name
-from psi_pipeline.readers.origins import Origin
-from psi_pipeline.readers.text import storable
-from psi_pipeline.readers.urls import is_url
+from psi_pipeline.readers.sources.listing import Origin
+from psi_pipeline.readers.sources.names import format_of, is_hidden, unpacked_name
+from psi_pipeline.readers.sources.text import storable
+from psi_pipeline.readers.sources.urls import is_url
 
 _DEEPEST = 3  # archives within archives
 

@@ -11,9 +11,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from psi_pipeline.errors import BadInput, brief
-from psi_pipeline.readers.layout import find_layout
-from psi_pipeline.readers.rows import Table, batches_of_rows
-from psi_pipeline.readers.urls import without_secrets
+from psi_pipeline.readers.sources.urls import without_secrets
+from psi_pipeline.readers.tables.columns import find_layout
+from psi_pipeline.readers.tables.rows import Table, batches_of_rows
 from psi_pipeline.settings import Settings
 
 

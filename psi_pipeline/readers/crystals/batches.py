@@ -12,10 +12,10 @@ from psi_pipeline.crystals.model import Structure, Structures
 from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.errors import BadInput, brief
 from psi_pipeline.kernels import Array
-from psi_pipeline.readers.cif import read_block, split_blocks
-from psi_pipeline.readers.cif_plain import read_plain
-from psi_pipeline.readers.entries import read_entry
-from psi_pipeline.readers.items import CIF_BLOCK, CIF_CELL, FLAWED
+from psi_pipeline.readers.crystals.cif.plain import read_plain
+from psi_pipeline.readers.crystals.cif.sites import read_block, split_blocks
+from psi_pipeline.readers.crystals.json_objects import read_entry
+from psi_pipeline.readers.registry import CIF_BLOCK, CIF_CELL, FLAWED
 
 
 class Parsed(NamedTuple):

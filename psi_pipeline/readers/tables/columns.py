@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from psi_pipeline.errors import BadInput
-from psi_pipeline.readers.spellings import UNIT_NAMES
+from psi_pipeline.readers.events.spellings import UNIT_NAMES
 
 Mapped = tuple[tuple[str, tuple[str, ...]], ...]
 

@@ -12,8 +12,7 @@ from psi_pipeline.arrays import numbers, text_bytes
 from psi_pipeline.errors import BadInput
 from psi_pipeline.events.ticks import MISSING, pair, pairs_of_floats
 from psi_pipeline.kernels import Array, Ints
-from psi_pipeline.readers.rows import as_text
-from psi_pipeline.readers.spellings import (
+from psi_pipeline.readers.events.spellings import (
     BAD,
     CLOCK,
     DURATION,
@@ -25,6 +24,7 @@ from psi_pipeline.readers.spellings import (
     Dialect,
     parse_time,
 )
+from psi_pipeline.readers.tables.rows import as_text
 
 NANO = 10**9
 _DAY_OVER_12 = r"(1[3-9]|2\d|3[01])"

@@ -12,9 +12,9 @@ from psi_pipeline.events.model import Sequences
 from psi_pipeline.events.periods import lay_out
 from psi_pipeline.events.ticks import Ticks, to_ticks
 from psi_pipeline.kernels import Flags, Ints
-from psi_pipeline.readers.event_rows import EventRows, explain, interpret
-from psi_pipeline.readers.layout import Layout
-from psi_pipeline.readers.spellings import STAMP, Dialect
+from psi_pipeline.readers.events.rows import EventRows, explain, interpret
+from psi_pipeline.readers.events.spellings import STAMP, Dialect
+from psi_pipeline.readers.tables.columns import Layout
 from psi_pipeline.settings import Settings
 
 _KIND_NAMES = ("a bare number", "a duration", "a clock time", "a timestamp")

@@ -9,9 +9,9 @@ from typing import Any
 
 from psi_pipeline import limits
 from psi_pipeline.errors import BadInput, brief
-from psi_pipeline.readers.containers import Source
-from psi_pipeline.readers.layout import Unrelated
-from psi_pipeline.readers.text import decode, text_lines
+from psi_pipeline.readers.sources.opening import Source
+from psi_pipeline.readers.sources.text import decode, text_lines
+from psi_pipeline.readers.tables.columns import Unrelated
 
 # (own id, line, entry or what is wrong with it, warning)
 Frame = tuple[str | None, int | None, dict[str, Any] | BadInput, str]
@@ -111,7 +111,7 @@ def _xyz_frames(source: Source, encoding: str | None) -> Iterator[Frame]:
 def _database_rows(path: str) -> Iterator[Frame]:
     import ase.db
 
-    from psi_pipeline.readers.sql import open_sqlite
+    from psi_pipeline.readers.tables.sql import open_sqlite
 
     with closing(open_sqlite(path)) as connection:  # ASE would add its tables to any other
         tables = [

@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 
 from psi_pipeline import limits
 from psi_pipeline.errors import BadInput
-from psi_pipeline.readers.layout import Layout, Unrelated, find_header, find_layout
-from psi_pipeline.readers.rows import Row, Table, batches_of_rows, by_role, cell_text
+from psi_pipeline.readers.tables.columns import Layout, Unrelated, find_header, find_layout
+from psi_pipeline.readers.tables.rows import Row, Table, batches_of_rows, by_role, cell_text
 from psi_pipeline.settings import Settings
 
 _TITLE_ROWS = 50

@@ -1,0 +1,1 @@
+"""A module for each format of crystals. Each hands over entries: see entry.py."""

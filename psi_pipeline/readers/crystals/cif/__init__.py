@@ -1,0 +1,1 @@
+"""CIF: blocks, tags, elements, symmetry and sites, and a compiled reader for plain files."""

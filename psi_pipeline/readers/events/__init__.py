@@ -1,0 +1,1 @@
+"""Rows of times to sequences of events."""

@@ -1,0 +1,1 @@
+"""CSV, Parquet, xlsx, JSON and SQL, to one shape of rows."""
