@@ -1,100 +1,68 @@
 """The Python API. It needs no server and no cluster. `psi_pipeline` exports these names."""
 
-import json
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from psi_pipeline.config import validate
 from psi_pipeline.crystals import space
-from psi_pipeline.crystals.model import crystal_at
 from psi_pipeline.crystals.radii import neighbor_radii
 from psi_pipeline.density.sequence import PeriodicSequence
 from psi_pipeline.errors import PsiError, UsageError
-from psi_pipeline.kernels import Array
-from psi_pipeline.matching.verdicts import Measures
+from psi_pipeline.explain import frames
+from psi_pipeline.explain.comparison import compare_records
+from psi_pipeline.explain.loading import file_contents, load_records, scratch_request
+from psi_pipeline.explain.objects import load_object, load_objects, object_contents
+from psi_pipeline.explain.records import CrystalRecord, Record, find_records
+from psi_pipeline.explain.verdict import Comparison
+from psi_pipeline.kernels import Floats
+from psi_pipeline.pipeline.records import PlacedReject
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.run import execute
-from psi_pipeline.readers.crystals.ase_files import entry_of
-from psi_pipeline.readers.tables.rows import cell_text
-from psi_pipeline.report.comparison import Comparison, compare_records
-from psi_pipeline.report.loading import load_records, unmatched_run
-from psi_pipeline.report.projections import Line, crystal_profile, span_profile
+from psi_pipeline.readers.crystals.objects import is_crystal_object
 from psi_pipeline.store.folder import Folder
-from psi_pipeline.store.manifest import Part, load
-from psi_pipeline.store.payload import CRYSTAL, crystals_of, intervals_of
-from psi_pipeline.store.records import find_records, read_public
+from psi_pipeline.store.manifest import load
 from psi_pipeline.store.schemas import tables_of
 from psi_pipeline.store.spread import read_table
-
-_FEATURE_NAMES = ["spacing", *(f"d{k}_q{q}" for k in range(8) for q in range(8))]
-
-
-def _entry(name: Any, structure: Any) -> str:
-    if hasattr(structure, "get_chemical_symbols"):
-        return json.dumps({"id": str(name), "attributes": entry_of(structure)})
-    if hasattr(structure, "as_dict") and hasattr(structure, "sites"):
-        return json.dumps({"id": str(name), "structure": structure.as_dict()}, default=str)
-    raise TypeError(
-        f"item {name} is a {type(structure).__name__}, not ase.Atoms or a pymatgen structure"
-    )
+from psi_pipeline.store.tables import read_public
 
 
-def _column(values: pd.Series) -> pa.Array:
-    try:
-        return pa.array(values, from_pandas=True)
-    except (pa.ArrowException, OverflowError):  # mixed types, or Fractions
-        return pa.array(
-            [cell_text(value) for value in values.where(values.notna(), None)], pa.string()
-        )
-
-
-@contextmanager
-def _as_input(records: Any, name: str = "records") -> Iterator[str]:
-    """A path as it is; objects as a temporary file, so that they meet the same readers."""
-    if isinstance(records, str | os.PathLike):
-        yield os.fspath(records)
-        return
-    with tempfile.TemporaryDirectory(prefix="psi-") as folder:
-        if isinstance(records, PeriodicSequence):
-            rows = [(str(a), str(b), str(records.period)) for a, b in records.intervals]
-            records = pd.DataFrame(rows, columns=["start", "end", "period"])
-        if isinstance(records, pd.DataFrame):
-            frame = (
-                records.reset_index() if set(records.index.names) - {None, *records} else records
-            )
-            table = pa.table(
-                [_column(values) for _, values in frame.items()], list(map(str, frame))
-            )
-            pq.write_table(table, path := f"{folder}/{name}.parquet")
-        else:
-            if hasattr(records, "get_chemical_symbols") or hasattr(records, "sites"):
-                records = {name: records}
-            with open(path := f"{folder}/{name}.jsonl", "w") as file:
-                named = records.items() if isinstance(records, Mapping) else enumerate(records)
-                file.writelines(_entry(*pair) + "\n" for pair in named)
-        yield path
+def _is_path(thing: Any) -> bool:
+    return isinstance(thing, str | os.PathLike)
 
 
 def _template(options: dict[str, Any]) -> Request:
-    plain = {name: os.fspath(v) if isinstance(v, os.PathLike) else v for name, v in options.items()}
-    return validate(plain).template()
+    return validate({name: os.fspath(v) if _is_path(v) else v for name, v in options.items()})
 
 
-def _positions(folder: Folder, parts: list[Part]) -> Array:
-    """The order that puts the parts' records as they were in the input."""
-    tables = [read_table(folder, part.records).select(["rank", "position"]) for part in parts]
-    keys = [(name, "ascending") for name in ("rank", "position")]
-    return np.array(pc.sort_indices(pa.concat_tables(tables), keys)) if parts else np.empty(0, int)
+def _record(thing: Any, name: str, template: Request) -> Record:
+    if _is_path(thing):
+        return load_records([os.fspath(thing)], template)[0]
+    return load_object(thing, name, template.settings)
+
+
+def _with_rejects(verdicts: pd.DataFrame, rejects: pd.DataFrame, by_source: bool) -> pd.DataFrame:
+    table = verdicts.assign(kept_id=verdicts["kept_id"].fillna(verdicts["id"]))
+    if len(rejects) and table.empty:
+        place = f"{rejects['source'][0]}: " if by_source else ""
+        raise PsiError(f"nothing could be read: {place}{rejects['reason'][0]}")
+    if len(rejects):
+        unusable = rejects.assign(keep=True, kept_id=rejects["id"], rejected=rejects["reason"])
+        table = pd.concat([table, unusable], ignore_index=True)
+    return table.reindex(columns=["id", "keep", "kept_id", *["source"] * by_source, *frames.ABOUT])
+
+
+def _deduplicate_files(paths: Sequence[Any], template: Request) -> pd.DataFrame:
+    with tempfile.TemporaryDirectory(prefix="psi-") as out:
+        execute(scratch_request(template, list(map(os.fspath, paths)), out), allow_cluster=False)
+        rejects = read_public(Folder(out), "rejects").to_pandas()
+        return _with_rejects(frames.folder_verdicts(Folder(out)), rejects, by_source=True)
 
 
 def deduplicate(records: Any, **options: Any) -> pd.DataFrame:
@@ -107,32 +75,17 @@ def deduplicate(records: Any, **options: Any) -> pd.DataFrame:
     """
     if isinstance(records, Iterator):
         records = list(records)
-    paths = [records] if isinstance(records, str | os.PathLike) else records
-    are_paths = isinstance(paths, list | tuple) and all(
-        isinstance(p, str | os.PathLike) for p in paths
-    )
-    with ExitStack() as stack:
-        inputs = [
-            stack.enter_context(_as_input(each)) for each in (paths if are_paths else [records])
-        ]
-        out = stack.enter_context(tempfile.TemporaryDirectory(prefix="psi-"))
-        execute(replace(_template(options), inputs=tuple(inputs), out=out), allow_cluster=False)
-        folder, results = Folder(out), Results(out)
-        table = results.table("records").iloc[_positions(folder, load(folder).parts)]
-        pairs, rejects = results.table("duplicates"), results.table("rejects")
-    table = table.merge(pairs.drop(columns=["id", "kept_key"]), "left", "key")
-    table["kept_id"] = table["kept_id"].fillna(table["id"])
-    if len(rejects) and table.empty:
-        place = f"{rejects['source'][0]}: " if are_paths else ""
-        raise PsiError(f"nothing could be read: {place}{rejects['reason'][0]}")
-    if len(rejects):
-        unusable = rejects.assign(keep=True, kept_id=rejects["id"], rejected=rejects["reason"])
-        table = pd.concat([table, unusable], ignore_index=True)
-        if not are_paths and not isinstance(records, pd.DataFrame):
-            names = records if isinstance(records, Mapping) else range(len(records))
-            table = table.set_index("id").loc[list(map(str, names))].reset_index()
-    about = ["kind", "size", "formula", "psi_hash", *Measures._fields, "warnings", "rejected"]
-    return table.reindex(columns=["id", "keep", "kept_id", *["source"] * are_paths, *about])
+    template, paths = _template(options), [records] if _is_path(records) else records
+    if isinstance(paths, list | tuple) and all(map(_is_path, paths)):
+        return _deduplicate_files(paths, template)
+    loaded = load_objects(records, "records", template.settings)
+    rejects = pd.DataFrame(loaded.rejects, columns=PlacedReject._fields)
+    rejects = rejects.sort_values(["line", "id"], ignore_index=True)
+    table = _with_rejects(frames.object_verdicts(loaded, template.settings), rejects, False)
+    if len(rejects) and not isinstance(records, pd.DataFrame):
+        names = records if isinstance(records, Mapping) else range(len(records))
+        return table.set_index("id").loc[list(map(str, names))].reset_index()
+    return table
 
 
 def compare(a: Any, b: Any, **options: Any) -> Comparison:
@@ -142,25 +95,11 @@ def compare(a: Any, b: Any, **options: Any) -> Comparison:
     `PeriodicSequence`, or "FILE" or "FILE#ID".
     """
     template = _template(options)
-    with _as_input(a, "a") as first, _as_input(b, "b") as second:
-        one, other = load_records([first, second], template)
+    if _is_path(a) and _is_path(b):  # together, so that one file is read once
+        one, other = load_records([os.fspath(a), os.fspath(b)], template)
+    else:
+        one, other = _record(a, "a", template), _record(b, "b", template)
     return compare_records(one, other, template.settings)
-
-
-def _features(folder: Folder, parts: list[Part], index: str) -> pd.DataFrame:
-    names, rows = [], []
-    for part in parts:
-        records = read_table(folder, part.records)
-        names += records[index].to_pylist()
-        if part.kind == CRYSTAL:
-            crystals = crystals_of(records)
-            rows += [crystal_profile(crystal_at(crystals, i)) for i in range(len(records))]
-        else:
-            _, offsets, starts, ends, periods = intervals_of(records, part.kind)
-            for low, high, period in zip(offsets, offsets[1:], periods):
-                rows.append(span_profile(Line.of(starts[low:high], ends[low:high], period)))
-    frame = pd.DataFrame(rows, pd.Index(names, name=index), _FEATURE_NAMES)
-    return frame.iloc[_positions(folder, parts)]
 
 
 def features(records: Any, **options: Any) -> pd.DataFrame:
@@ -168,10 +107,15 @@ def features(records: Any, **options: Any) -> pd.DataFrame:
 
     `records` is as for `deduplicate`. Raises PsiError if one cannot be used.
     """
-    with _as_input(records) as path, unmatched_run(path, _template(options)) as run:
-        for reject in run.first_rejects():
-            raise PsiError(f"record {reject['id'] or reject['source']}: {reject['reason']}")
-        return _features(run.folder, run.parts(), "id")
+    template = _template(options)
+    with (
+        file_contents(os.fspath(records), template)
+        if _is_path(records)
+        else nullcontext(object_contents(records, "records", template.settings))
+    ) as contents:
+        for reject in contents.rejects:
+            raise PsiError(f"record {reject.id or reject.source}: {reject.reason}")
+        return frames.feature_frame(contents.tables, "id")
 
 
 class Results:
@@ -196,22 +140,24 @@ class Results:
 
     def features(self) -> pd.DataFrame:
         """As the function `features`, by key."""
-        return _features(self._folder, load(self._folder).parts, "key")
+        parts = load(self._folder).parts
+        stored = [(part.kind, read_table(self._folder, part.records)) for part in parts]
+        return frames.feature_frame(stored, "key")
 
 
 @dataclass(frozen=True)
 class SpaceDensities:
     """Estimates of ψ_k(t[i]) as `psi[k, i]`, each within `error[k]`."""
 
-    t: Array
-    psi: Array
-    error: Array
+    t: Floats
+    psi: Floats
+    error: Floats
 
     def plot(
         self, path: str | os.PathLike[str], title: str = "Density functions", unit: str = "Å"
     ) -> None:
         """Draw the curves and the densigram to a .png, .svg or .pdf file."""
-        from psi_pipeline.report.plots import check_plot, plot_space
+        from psi_pipeline.explain.plots import check_plot, plot_space
 
         check_plot(os.fspath(path))
         plot_space(self.t, self.psi, self.error.max(), title, unit, os.fspath(path))
@@ -226,15 +172,10 @@ def space_densities(
     (default 0; or "neighbor"). Or give a crystal as for `compare`, with `radii` as in a config.
     Options are `accuracy`, `max_k`, `max_t` and `steps`.
     """
-    if (
-        isinstance(cell, str | os.PathLike)
-        or hasattr(cell, "get_chemical_symbols")
-        or hasattr(cell, "sites")
-    ):
+    if _is_path(cell) or is_crystal_object(cell):
         template = _template(options | ({} if radii is None else {"radii": radii}))
-        with _as_input(cell) as path:
-            [record] = load_records([path], template)
-        if record.kind != CRYSTAL:
+        record = _record(cell, "crystal", template)
+        if not isinstance(record, CrystalRecord):
             raise UsageError("these are events; a PeriodicSequence gives their exact curves")
         cell, _, _, sites, _, sizes = record.crystal
     else:

@@ -5,8 +5,10 @@ from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import DTypeLike
 
-from psi_pipeline.kernels import Array, Bytes, Ints, kernel, leaf
+from psi_pipeline.kernels import Array, Bytes, Flags, Ints, kernel, leaf
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 
@@ -39,6 +41,43 @@ def unpacked(column: Column, dtype: type, *shape: int) -> tuple[Ints, Array]:
     size = np.dtype(dtype).itemsize * int(np.prod(shape))
     values: Array = data[offsets[0] : offsets[-1]].copy().view(dtype).reshape(-1, *shape)
     return (offsets - offsets[0]) // size, values
+
+
+def fixed(values: Array) -> pa.Array:
+    """Each row of an array as one binary cell."""
+    kind = pa.binary(values.itemsize * int(np.prod(values.shape[1:])))
+    data = pa.py_buffer(np.ascontiguousarray(values).ravel().view(np.uint8))
+    return pa.Array.from_buffers(kind, len(values), [None, data])
+
+
+def unfixed(column: Column, dtype: DTypeLike, *shape: int) -> Array:
+    """The inverse of `fixed`."""
+    cells = single(column)
+    size = cells.type.byte_width
+    data = np.frombuffer(cells.buffers()[1], np.uint8, len(cells) * size, cells.offset * size)
+    return data.copy().view(dtype).reshape(-1, *shape)
+
+
+def with_column(table: pa.Table, name: str, values: Column | Array) -> pa.Table:
+    """In place of the column of that name, or else at the end."""
+    values = pa.array(values) if isinstance(values, np.ndarray) else values
+    if name in table.column_names:
+        return table.set_column(table.column_names.index(name), name, values)
+    return table.append_column(name, values)
+
+
+def is_among(values: Ints, others: Ints) -> Flags:
+    """`np.isin` by hashing, which is quicker for long arrays."""
+    return numbers(pc.is_in(pa.array(values), pa.array(others)))
+
+
+def count_before(groups: Ints, order: Ints) -> Ints:
+    """For each row, how many of its group come earlier by `order`."""
+    rows = np.lexsort((order, groups))
+    first = np.searchsorted(groups[rows], groups[rows])
+    counts = np.empty(len(rows), np.int64)
+    counts[rows] = np.arange(len(rows)) - first
+    return counts
 
 
 def offsets_of(counts: Array | list[int]) -> Ints:

@@ -6,12 +6,16 @@ import os
 import signal
 import sys
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
+from typer.core import TyperCommand
 
 from psi_pipeline import __version__
 from psi_pipeline.errors import PsiError, UsageError, explain_failure, printable
+from psi_pipeline.options import HEADINGS, Declared, Group, declared_in
+from psi_pipeline.pipeline.request import Request
+from psi_pipeline.settings import Settings
 
 app = typer.Typer(
     add_completion=False,
@@ -20,65 +24,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-
-# Options that are config keys too: name -> (type, placeholder, help). config.py has the defaults.
-Options = dict[str, tuple[Any, str | None, str]]
-_RADII: Options = {
-    "radii": (str, "NAME|FILE", "alvarez (default), bondi, covalent, zero, neighbor, or a file."),
-}
-_COMPARING: Options = {
-    "tolerance": (float, "Å", "How far a site may lie from its partner. Default 0.05."),
-    "strain": (float, "FRACTION", "The largest principal strain. Default 0.01."),
-    "time_tolerance": (str, "TIME", "How far a start or end may move, as in 30s. Default 0."),
-    **_RADII,
-    "match": (str, "confirmed|psi", "`psi` groups by Ψ alone, which can merge unlike records."),
-    "keep_mirrors": (bool, None, "Mirror images and reversed schedules stay apart."),
-    "scale_free": (bool, None, "Compare at primitive period 1, or at equal volume per site."),
-}
-_SOURCES: Options = {
-    "column": (
-        list[str],
-        "ROLE=NAME",
-        "Your column for a role: start=dep, id=line+day. Repeatable.",
-    ),
-    "encoding": (str, "NAME", "Of text that is not UTF-8 and has no byte-order mark."),
-    "table": (str, "NAME", "The table to read, for a database URL."),
-    "query": (str, "SQL", "A query to read instead of a table."),
-}
-_EVENTS: Options = {
-    "period": (str, "TIME", "As in 1d or 1w. Default: the period column; 24h for clock times."),
-    "split": (bool, None, "Each period of a long log is a record: which days repeat?"),
-    "timezone": (str, "ZONE", "The wall clock for timestamps with an offset. Default UTC."),
-    "time_unit": (str, "UNIT", "The unit of bare numbers: ns, us, ms, s, min, h, d or w."),
-    "date_order": (str, "dmy|mdy", "For dates such as 03/04/2025."),
-    "decimal": (str, "point|comma", "For numbers such as 1,250."),
-}
-_RUNNING: Options = {
-    "out": (str, "DIR", "The output folder, local or s3://."),
-    "strict": (bool, None, "Any rejected record fails the run."),
-    "workers": (int, "N", "Start a Dask cluster of N. Default: all cores, if the job is large."),
-    "scheduler": (str, "ADDRESS", "Use this Dask cluster."),
-    "partition_size": (
-        int,
-        "N",
-        "Crystals in a partition (50 times as many events). Default 20000.",
-    ),
-    "prefect": (bool, None, "Run as a Prefect flow. Default: if a Prefect API is configured."),
-}
-_GROWING: Options = {
-    "prune": (bool, None, "Remove the records of sources that are not among the inputs."),
-    "rebuild": (bool, None, "Discard the stored results and start again."),
-}
-_CURVES: Options = {"densities": (int, "K", "Write K density curves for each sequence.")}
-_DATABASE: Options = {
-    "against": (str, "DIR", "The output folder of a `psi run`; it is not changed.")
-}
-_SPACE: Options = {
-    "accuracy": (float, "ERROR", "The largest error allowed in ψ. Default 0.001."),
-    "max_k": (int, "K", "Write ψ_0 to ψ_K. Default 8."),
-    "max_t": (float, "Å", "The grid runs from t = 0 to this. Default 3."),
-    "steps": (int, "N", "Steps in the grid. Default 60."),
-}
 
 Inputs = Annotated[
     list[str] | None,
@@ -92,24 +37,56 @@ ConfigFile = Annotated[
 ]
 
 
-def _command(*groups: Options) -> Callable[[Callable[..., None]], Any]:
+class _Grouped(TyperCommand):
+    """Help with the options under their headings."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if not (record := parameter.get_help_record(ctx)):
+                continue
+            heading = getattr(parameter, "rich_help_panel", None) or "Options"
+            if parameter.param_type_name == "argument":
+                heading, record = "Arguments", (str(parameter.metavar), record[1])
+            sections.setdefault(heading, []).append((record[0].partition(" / ")[0], record[1]))
+        for heading in sorted(sections, key=lambda heading: heading == "Options"):
+            with formatter.section(heading):
+                formatter.write_dl(sections[heading])
+
+
+def _parameter(declared: Declared) -> inspect.Parameter:
+    """A flag whose default is None, so that it overrides a config only when it is given."""
+    about, flag = declared.option, "--" + declared.name.replace("_", "-")
+    kinds = (declared.type, *get_args(declared.type))
+    kind: Any = next((kind for kind in (bool, int, float) if kind in kinds), str)
+    flags = about.flags or [f"{flag}/--no-{flag[2:]}" if kind is bool else flag]
+    option = typer.Option(
+        *flags,
+        metavar=about.placeholder,
+        help=about.help,
+        show_default=False,
+        rich_help_panel=about.group and HEADINGS[about.group],
+    )
+    annotation: Any = Annotated[(list[str] if about.is_repeatable else kind) | None, option]
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(declared.name, keyword, default=None, annotation=annotation)
+
+
+def _command(*groups: Group) -> Callable[[Callable[..., None]], Any]:
     """Register a command whose `**options` are those of the groups."""
+    declared = list(declared_in(Request, Settings))
+    added = [
+        _parameter(each) for group in groups for each in declared if each.option.group == group
+    ]
 
     def register(function: Callable[..., None]) -> Any:
-        parameters = [
-            p for p in inspect.signature(function).parameters.values() if p.kind != p.VAR_KEYWORD
-        ]
-        for name, (kind, placeholder, text) in (item for group in groups for item in group.items()):
-            flag = "--" + name.replace("_", "-")
-            flag += f"/--no-{flag[2:]}" if kind is bool else ""
-            option = typer.Option(
-                flag, *["-o"] * (name == "out"), metavar=placeholder, help=text, show_default=False
-            )
-            annotation = function.__annotations__[name] = Annotated[kind | None, option]
-            keyword = inspect.Parameter.KEYWORD_ONLY
-            parameters.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
-        function.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        return app.command()(function)
+        own = [p for p in inspect.signature(function).parameters.values() if p.name != "options"]
+        function.__annotations__.update({p.name: p.annotation for p in added})
+        function.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        epilog = "Turn a config's switch off with --no-, as in --no-prune." * (
+            Group.GROWING in groups
+        )
+        return app.command(cls=_Grouped, epilog=epilog)(function)
 
     return register
 
@@ -119,11 +96,11 @@ def _say(text: str, error: bool = False) -> None:
         print(printable(line), file=sys.stderr if error else sys.stdout, flush=True)
 
 
-def _resolve(config: str | None, options: dict[str, Any]) -> Any:
+def _resolve(config: str | None, options: dict[str, Any]) -> Request:
     from psi_pipeline.config import resolve
 
     given = {name: value for name, value in options.items() if value is not None and value != []}
-    if pairs := given.pop("column", None):
+    if pairs := given.get("columns"):
         if wrong := [pair for pair in pairs if "=" not in pair]:
             raise UsageError(f"--column {wrong[0]}: expected ROLE=NAME, as in start=departure")
         given["columns"] = dict(pair.split("=", 1) for pair in pairs)
@@ -131,11 +108,11 @@ def _resolve(config: str | None, options: dict[str, Any]) -> Any:
 
 
 def _execute(command: str, config_file: str | None, options: dict[str, Any]) -> None:
-    config = _resolve(config_file, options)
-    request = config.request(command)
+    from psi_pipeline.config import for_command
     from psi_pipeline.pipeline.prefect_server import configured_api
 
-    if configured_api() if config.prefect is None else config.prefect:
+    request = for_command(_resolve(config_file, options), command)
+    if configured_api() if request.prefect is None else request.prefect:
         from psi_pipeline.pipeline.prefect_flow import execute_as_flow
 
         summary = execute_as_flow(request)
@@ -167,9 +144,21 @@ def _psi(
     """
 
 
-@_command(_RUNNING, _GROWING, _COMPARING, _EVENTS, _SOURCES, _CURVES)
+@_command(
+    Group.RUNNING,
+    Group.GROWING,
+    Group.COMPARING,
+    Group.RADII,
+    Group.EVENTS,
+    Group.SOURCES,
+    Group.CURVES,
+)
 def run(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> None:
     """Find the duplicates, and write Parquet tables.
+
+    \b
+    psi run my_cifs/ --out results
+    psi run shifts.csv --out results --time-tolerance 2min
 
     Run again on the same folder, it reads only what is new or changed.
     Exit status: 0 done, 1 failed or nothing read, 2 wrong usage.
@@ -177,7 +166,7 @@ def run(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> Non
     _execute("run", config, {"inputs": inputs, **options})
 
 
-@_command(_DATABASE, _RUNNING, _COMPARING, _EVENTS, _SOURCES)
+@_command(Group.DATABASE, Group.RUNNING, Group.COMPARING, Group.RADII, Group.EVENTS, Group.SOURCES)
 def check(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> None:
     """Say which new records a database has already.
 
@@ -186,7 +175,7 @@ def check(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> N
     _execute("check", config, {"inputs": inputs, **options})
 
 
-@_command(_RUNNING, _GROWING, _RADII, _SPACE, _SOURCES)
+@_command(Group.RUNNING, Group.GROWING, Group.RADII, Group.SPACE, Group.SOURCES)
 def density(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> None:
     """Estimate the density functions of crystals in 3D.
 
@@ -207,7 +196,7 @@ def schedule(config: Annotated[str, typer.Argument(metavar="FILE.toml")]) -> Non
     serve_schedule(config, _say)
 
 
-@_command(_COMPARING, _EVENTS, _SOURCES)
+@_command(Group.COMPARING, Group.RADII, Group.EVENTS, Group.SOURCES)
 def compare(
     a: Annotated[str, typer.Argument(metavar="A", help="A file, or FILE#ID.")],
     b: Annotated[str, typer.Argument(metavar="B", help="A file, or FILE#ID.")],
@@ -223,11 +212,11 @@ def compare(
     import dataclasses
     import json
 
-    from psi_pipeline.report.comparison import compare_records
-    from psi_pipeline.report.loading import load_records
+    from psi_pipeline.explain.comparison import compare_records
+    from psi_pipeline.explain.loading import load_records
 
-    one, other = load_records([a, b], chosen.template())
-    found = compare_records(one, other, chosen.settings())
+    one, other = load_records([a, b], chosen)
+    found = compare_records(one, other, chosen.settings)
     if as_json:
         print(json.dumps(dataclasses.asdict(found), indent=2, allow_nan=False))
     else:
@@ -242,7 +231,7 @@ def report(folder: Annotated[str, typer.Argument(metavar="DIR")]) -> None:
     _say(f"The report is {write_report(folder)}")
 
 
-@_command(_RADII, _EVENTS, _SOURCES, _SPACE)
+@_command(Group.RADII, Group.EVENTS, Group.SOURCES, Group.SPACE)
 def plot(
     record: Annotated[str, typer.Argument(metavar="INPUT", help="A file, or FILE#ID.")],
     output: Annotated[
@@ -265,14 +254,12 @@ def plot(
 ) -> None:
     """Draw a record's density functions."""
     chosen = _resolve(config, options)
-    from psi_pipeline.report.loading import load_records
-    from psi_pipeline.report.plots import check_plot, plot_record
+    from psi_pipeline.explain.loading import load_records
+    from psi_pipeline.explain.plots import check_plot, plot_record
 
     check_plot(output, kind)
-    [found] = load_records(
-        [record], chosen.template(), first_of_many=lambda note: _say(note, error=True)
-    )
-    plot_record(found, output, kind, k, direction, chosen.settings())
+    [found] = load_records([record], chosen, first_of_many=lambda note: _say(note, error=True))
+    plot_record(found, output, kind, k, direction, chosen.settings)
     _say(f"Wrote {output}")
 
 

@@ -17,6 +17,10 @@ class BadInput(PsiError, ValueError):
         self.line = line
 
 
+class Unrelated(BadInput):
+    """Not our kind of file: passed over in a folder, and rejected if it was asked for by name."""
+
+
 def brief(error: BaseException) -> str:
     """A library's exception as one short line."""
     text = " ".join(str(error).split()) or type(error).__name__

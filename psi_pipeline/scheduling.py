@@ -8,7 +8,7 @@ from typing import Any
 
 import psutil
 
-from psi_pipeline.config import resolve
+from psi_pipeline.config import for_command, resolve
 from psi_pipeline.errors import UsageError
 from psi_pipeline.pipeline.prefect_flow import flow, flow_result, prefect_api
 from psi_pipeline.pipeline.request import Request
@@ -20,7 +20,7 @@ def run_config(config: str, command: str | None = None, **overrides: Any) -> Any
 
     def request() -> Request:
         chosen = resolve(config, {k: v for k, v in overrides.items() if v is not None})
-        return chosen.request(command or ("check" if chosen.against else "run"))
+        return for_command(chosen, command)
 
     return flow_result(request)
 
@@ -46,15 +46,14 @@ def serve_schedule(path: str, say: Callable[[str], None]) -> None:
     from prefect.schedules import Cron
     from prefect.types.entrypoint import EntrypointType
 
-    config = resolve(path, {})
-    config.request("check" if config.against else "run")
+    config = for_command(resolve(path, {}))
     if not config.cron:
         raise UsageError(f'{path} has no schedule; add one, as in cron = "0 2 * * *"')
     if config.rebuild:
         raise UsageError(
             f"{path}: rebuild would start again at every run; use `psi run --rebuild` once"
         )
-    zone = config.cron_timezone or config.timezone
+    zone = config.cron_timezone or config.settings.timezone
     try:
         schedule = Cron(config.cron, timezone=zone)
     except ValueError:

@@ -1,13 +1,13 @@
-"""Validated settings as plain data, cheap to send to workers. config.py builds them."""
+"""The options that decide what results mean, as plain data that is cheap to send to workers."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, Literal
 
-# These may change between runs on one folder. The others decide what stored results mean.
-READING_HINTS = ("date_order", "decimal", "encoding")
-_FREE_TO_CHANGE = (*READING_HINTS, "densities")
+from psi_pipeline.options import Group, declared_in, option
+
+READING_HINTS = ("date_order", "decimal", "encoding")  # after a change, sources are read again
 
 
 @dataclass(frozen=True)
@@ -21,28 +21,122 @@ class Quantity:
         return f"{self.value}s" if self.has_unit else str(self.value)
 
 
+Radii = str | tuple[tuple[str, float], ...]  # a table's name, or a file's contents
+Columns = tuple[tuple[str, tuple[str, ...]], ...]  # role -> the user's column names
+
+
 @dataclass(frozen=True)
 class Settings:
-    tolerance: float = 0.05
-    strain: float = 0.01
-    time_tolerance: Quantity = Quantity(Fraction(0))
-    period: Quantity | None = None
-    split: bool = False
-    timezone: str = "UTC"
-    radii: str | tuple[tuple[str, float], ...] = "alvarez"  # a name, or a file's contents
-    match: str = "confirmed"
-    keep_mirrors: bool = False
-    scale_free: bool = False
-    densities: int = 0
-    columns: tuple[tuple[str, tuple[str, ...]], ...] = ()  # role -> the user's column names
-    time_unit: str | None = None
-    date_order: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    accuracy: float = 0.001  # this and the next three are for `psi density`
-    max_k: int = 8
-    max_t: float = 3.0
-    steps: int = 60
+    """Stored with a folder. docs/options.md explains each."""
+
+    tolerance: float = option(
+        0.05,
+        Group.COMPARING,
+        "Å",
+        "How far a site may lie from its partner. Default 0.05.",
+        bounds=(0, 1),
+    )
+    strain: float = option(
+        0.01,
+        Group.COMPARING,
+        "FRACTION",
+        "The largest principal strain. Default 0.01.",
+        bounds=(0, 0.2),
+    )
+    time_tolerance: Quantity = option(
+        Quantity(Fraction(0)),
+        Group.COMPARING,
+        "TIME",
+        "How far a start or end may move, as in 30s. Default 0.",
+    )
+    radii: Radii = option(
+        "alvarez",
+        Group.RADII,
+        "NAME|FILE",
+        "alvarez (default), bondi, covalent, zero, neighbor, or a file.",
+    )
+    match: Literal["confirmed", "psi"] = option(
+        "confirmed",
+        Group.COMPARING,
+        "confirmed|psi",
+        "`psi` groups by Ψ alone, which can merge unlike records.",
+    )
+    keep_mirrors: bool = option(
+        False, Group.COMPARING, None, "Mirror images and reversed schedules stay apart."
+    )
+    scale_free: bool = option(
+        False, Group.COMPARING, None, "Compare at primitive period 1, or at equal volume per site."
+    )
+    period: Quantity | None = option(
+        None,
+        Group.EVENTS,
+        "TIME",
+        "As in 1d or 1w. Default: the period column; 24h for clock times.",
+        is_reading=True,
+    )
+    split: bool = option(
+        False,
+        Group.EVENTS,
+        None,
+        "Each period of a long log is a record: which days repeat?",
+        is_reading=True,
+    )
+    timezone: str = option(
+        "UTC",
+        Group.EVENTS,
+        "ZONE",
+        "The wall clock for timestamps with an offset. Default UTC.",
+        is_reading=True,
+    )
+    time_unit: str | None = option(
+        None,
+        Group.EVENTS,
+        "UNIT",
+        "The unit of bare numbers: ns, us, ms, s, min, h, d or w.",
+        is_reading=True,
+    )
+    date_order: Literal["dmy", "mdy"] | None = option(
+        None, Group.EVENTS, "dmy|mdy", "For dates such as 03/04/2025.", is_free=True
+    )
+    decimal: Literal["point", "comma"] | None = option(
+        None, Group.EVENTS, "point|comma", "For numbers such as 1,250.", is_free=True
+    )
+    columns: Columns = option(
+        (),
+        Group.SOURCES,
+        "ROLE=NAME",
+        "Your column for a role: start=dep, id=line+day. Repeatable.",
+        flags=("--column",),
+        is_repeatable=True,
+        is_reading=True,
+    )
+    encoding: str | None = option(
+        None,
+        Group.SOURCES,
+        "NAME",
+        "Of text that is not UTF-8 and has no byte-order mark.",
+        is_free=True,
+    )
+    densities: int = option(
+        0,
+        Group.CURVES,
+        "K",
+        "Write K density curves for each sequence.",
+        bounds=(0, 1000),
+        is_free=True,
+    )
+    accuracy: float = option(
+        0.001,
+        Group.SPACE,
+        "ERROR",
+        "The largest error allowed in ψ. Default 0.001.",
+        bounds=(1e-5, 0.1),
+    )
+    max_k: int = option(8, Group.SPACE, "K", "Write ψ_0 to ψ_K. Default 8.", bounds=(0, 1000))
+    max_t: float = option(
+        3.0, Group.SPACE, "Å", "The grid runs from t = 0 to this. Default 3.", bounds=(1e-300, 50)
+    )
+    steps: int = option(60, Group.SPACE, "N", "Steps in the grid. Default 60.", bounds=(1, 2000))
 
     def seconds(self, quantity: Quantity) -> Fraction:
         """A quantity in the unit of the stored events; `time_unit` gives bare numbers theirs."""
@@ -56,23 +150,19 @@ class Settings:
 
     def as_config(self) -> dict[str, Any]:
         """JSON values that the config reader turns back into these settings."""
-        return asdict(self) | {
-            "time_tolerance": str(self.time_tolerance) if self.time_tolerance.value else "0",
-            "period": self.period and str(self.period),
+        values = {name: _plain(value) for name, value in vars(self).items()}
+        return values | {
             "radii": self.radii if isinstance(self.radii, str) else dict(self.radii),
-            "columns": {role: list(names) for role, names in self.columns},
+            "columns": dict(values["columns"]),
         }
 
     @classmethod
     def from_config(cls, stored: dict[str, Any]) -> "Settings":
         """The inverse of `as_config`."""
-        values = cls().as_config() | stored
-        for name in ("time_tolerance", "period"):
-            if text := values[name]:
-                values[name] = Quantity(Fraction(text.removesuffix("s")), text.endswith("s"))
-        if not isinstance(values["radii"], str):
-            values["radii"] = tuple(values["radii"].items())
-        values["columns"] = tuple((role, tuple(names)) for role, names in values["columns"].items())
+        values = {name: _frozen(value) for name, value in stored.items()}
+        for each in declared_in(cls):
+            if each.type in (Quantity, Quantity | None) and (text := values.get(each.name)):
+                values[each.name] = Quantity(Fraction(text.removesuffix("s")), text.endswith("s"))
         return cls(**values)
 
     def conflicts(self, stored: dict[str, Any]) -> list[str]:
@@ -82,11 +172,24 @@ class Settings:
         def shown(value: Any) -> str:
             return "not set" if value in (None, {}) else json.dumps(value).strip('"')
 
+        free = {each.name for each in declared_in(Settings) if each.option.is_free}
         return [
             f"{name.replace('_', '-')} (stored: {shown(before[name])}, now: {shown(value)})"
             for name, value in self.as_config().items()
-            if name not in _FREE_TO_CHANGE and before[name] != value
+            if name not in free and before[name] != value
         ]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(map(_plain, value))
+    return str(value) if isinstance(value, Quantity) else value
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return tuple((key, _frozen(item)) for key, item in value.items())
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
 TIME_UNITS = {
@@ -98,4 +201,18 @@ TIME_UNITS = {
     "h": Fraction(3600),
     "d": Fraction(86400),
     "w": Fraction(604800),
+}
+UNIT_NAMES = {
+    name: unit
+    for unit, names in {
+        "ns": "ns nanosecond nanoseconds",
+        "us": "us µs μs microsecond microseconds",
+        "ms": "ms millis millisecond milliseconds",
+        "s": "s sec secs second seconds",
+        "min": "m min mins minute minutes",
+        "h": "h hr hrs hour hours",
+        "d": "d day days",
+        "w": "w wk week weeks",
+    }.items()
+    for name in names.split()
 }

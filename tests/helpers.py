@@ -11,7 +11,7 @@ import pandas as pd
 import psutil
 import pytest
 
-from psi_pipeline.config import validate
+from psi_pipeline.config import for_command, validate
 from psi_pipeline.crystals.model import Structure, Structures
 from psi_pipeline.crystals.prepare import prepare
 from psi_pipeline.crystals.sketch import find_blocks, find_cells
@@ -19,7 +19,6 @@ from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.matching.crystals import group_crystals
 from psi_pipeline.matching.verdicts import NEW, Rows
 from psi_pipeline.pipeline.run import execute
-from psi_pipeline.readers.crystals.ase_files import entry_of
 from psi_pipeline.settings import Settings
 
 ROOT = Path(__file__).parent.parent
@@ -55,9 +54,8 @@ class Output(NamedTuple):
 
 
 def run(out, *inputs, command="run", **options):
-    request = validate({"inputs": list(map(str, inputs)), "out": str(out), **options}).request(
-        command
-    )
+    options |= {"inputs": list(map(str, inputs)), "out": str(out)}
+    request = for_command(validate(options), command)
     return Output(Path(out), execute(request, allow_cluster="workers" in options))
 
 
@@ -68,6 +66,16 @@ def psi(*arguments, status=0, **options):
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stdout + done.stderr, done.stderr
     return done.stdout + done.stderr
+
+
+def entry_of(atoms):
+    """OPTIMADE's attributes for an ordered crystal."""
+    return {
+        "lattice_vectors": atoms.cell.array.tolist(),
+        "cartesian_site_positions": atoms.positions.tolist(),
+        "species_at_sites": atoms.get_chemical_symbols(),
+        "dimension_types": atoms.pbc.tolist(),
+    }
 
 
 def write_structures(path, structures):

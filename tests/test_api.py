@@ -1,5 +1,7 @@
+import tempfile
 from fractions import Fraction as F
 
+import ase.io
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,3 +122,19 @@ def test_features_do_not_depend_on_the_period():
     )
     found = psi.features(frame, period=10)
     np.testing.assert_allclose(found.loc["a"], found.loc["b"])
+
+
+@pytest.mark.parametrize("name", ["crystals", "events/rosters.csv", "events/sequences.csv"])
+def test_objects_in_memory_get_the_verdicts_of_their_files(name, monkeypatch):
+    from_files = psi.deduplicate(SAMPLES / name, time_tolerance=0.5).drop(columns="source")
+    if name == "crystals":
+        objects = {path.stem: ase.io.read(path) for path in sorted((SAMPLES / name).iterdir())}
+    else:
+        objects = pd.read_csv(SAMPLES / name, dtype=str)
+    monkeypatch.setattr(tempfile, "tempdir", "/no/such/folder")
+    found = psi.deduplicate(objects, time_tolerance=0.5)
+    pd.testing.assert_frame_equal(
+        *(f.drop(columns="shift") for f in (found, from_files)), atol=1e-6
+    )
+    assert len(psi.features(objects)) == len(found)
+    assert psi.compare(bulk("Cu"), bulk("Cu", cubic=True)).duplicate

@@ -38,6 +38,12 @@ def test_help_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+def test_help_opens_with_an_example_and_groups_the_options():
+    said = CliRunner().invoke(app, ["run", "--help"]).stdout
+    marks = ["psi run my_cifs/", "Running:", "--prune", "What counts as the same:", "--tolerance"]
+    assert sorted(marks, key=said.index) == marks and "list[" not in said
+
+
 def test_a_config_counts_paths_from_its_folder_and_flags_override_it(tmp_path):
     (tmp_path / "radii.csv").write_text("element,radius\nC,0.25\n")
     (config := tmp_path / "c.toml").write_text(
@@ -79,9 +85,7 @@ def test_a_wrong_config_names_the_file_and_the_key(tmp_path, text, said):
 
 def test_a_check_takes_its_settings_from_the_database(tmp_path):
     run(tmp_path, SAMPLES / "events", time_tolerance="90s")
-    assert (
-        resolve(None, {"against": str(tmp_path), "period": "1w"}).settings().event_tolerance == 90
-    )
+    assert resolve(None, {"against": str(tmp_path), "period": "1w"}).settings.event_tolerance == 90
     with pytest.raises(UsageError, match="time-tolerance"):
         resolve(None, {"against": str(tmp_path), "time_tolerance": "1s"})
 

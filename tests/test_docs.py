@@ -14,7 +14,7 @@ import typer
 from typer.testing import CliRunner
 
 from psi_pipeline.cli import app
-from psi_pipeline.config import Config, read_config, validate
+from psi_pipeline.config import KEYS, read_config, validate
 from psi_pipeline.store.schemas import SCHEMAS
 from tests.helpers import ROOT, SAMPLES
 
@@ -61,7 +61,7 @@ def test_every_option_and_column_is_documented():
     assert [flag for flag in flags if f"`{flag}" not in options] == []
     assert [
         key
-        for key in Config.model_fields
+        for key in KEYS
         if f"`--{key.replace('_', '-')}" not in options and f"`{key}`" not in options
     ] == []
     for table, schema in SCHEMAS.items():

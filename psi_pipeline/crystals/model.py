@@ -35,6 +35,15 @@ class Structures(NamedTuple):
             np.concatenate([np.empty(0, np.int64), *(s.species for s in structures)]),
         )
 
+    @classmethod
+    def joined(cls, batches: Sequence["Structures"]) -> "Structures":
+        return cls(
+            np.concatenate([batch.cells for batch in batches]),
+            offsets_of(np.concatenate([np.diff(batch.offsets) for batch in batches])),
+            np.concatenate([batch.fractional for batch in batches]),
+            np.concatenate([batch.species for batch in batches]),
+        )
+
 
 class Crystal(NamedTuple):
     """A prepared crystal: a reduced cell, and sites sorted by species.
@@ -59,6 +68,11 @@ class Crystals(NamedTuple):
     fractional: Floats
     species: Ints
     radii: Floats
+
+    def only(self, i: int) -> "Crystals":
+        low, high = self.offsets[i : i + 2]
+        sites = self.fractional[low:high], self.species[low:high], self.radii[low:high]
+        return Crystals(self.lattices[i : i + 1], np.array([0, high - low]), *sites)
 
 
 @kernel

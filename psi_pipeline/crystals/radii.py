@@ -8,8 +8,7 @@ from ase.data import covalent_radii, vdw_alvarez, vdw_radii
 
 from psi_pipeline.crystals.species import NUMBERS, SYMBOLS, SpeciesBook
 from psi_pipeline.kernels import Floats, Ints
-
-Choice = str | tuple[tuple[str, float], ...]
+from psi_pipeline.settings import Radii
 
 
 def _filled(table: Floats, fallback: Floats) -> Floats:
@@ -19,7 +18,7 @@ def _filled(table: Floats, fallback: Floats) -> Floats:
 
 
 @cache
-def element_radii(choice: Choice) -> Floats:
+def element_radii(choice: Radii) -> Floats:
     """Radii by atomic number, for a table's name or for (symbol, radius) pairs over Alvarez's."""
     z = np.arange(len(SYMBOLS))
     alvarez = _filled(vdw_alvarez.vdw_radii, _filled(vdw_radii, np.full(len(z), np.nan)))
@@ -33,7 +32,7 @@ def element_radii(choice: Choice) -> Floats:
     return np.zeros(len(z)) if choice in ("zero", "neighbor") else np.array(tables[choice])
 
 
-def site_radii(species: Ints, book: SpeciesBook, choice: Choice) -> Floats:
+def site_radii(species: Ints, book: SpeciesBook, choice: Radii) -> Floats:
     """A disordered site takes the mean of its elements' radii, weighted by occupancy."""
     table = element_radii(choice)
     codes, which = np.unique(species, return_inverse=True)

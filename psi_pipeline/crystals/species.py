@@ -5,6 +5,7 @@ elements and occupancies, with the main element's number in the low seven bits.
 """
 
 import hashlib
+import json
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
@@ -42,6 +43,20 @@ class SpeciesBook:
         code = (int.from_bytes(hashlib.sha256(name).digest()[:6]) + 1) << 7 | main
         self._mixtures[code] = mixture
         return code
+
+    def update(self, other: "SpeciesBook") -> None:
+        self._mixtures |= other._mixtures
+
+    def as_json(self) -> str | None:
+        """None if it has met no disorder."""
+        return json.dumps(self._mixtures) if self._mixtures else None
+
+    @classmethod
+    def from_json(cls, text: str) -> "SpeciesBook":
+        book = cls()
+        for code, mixture in json.loads(text).items():
+            book._mixtures[int(code)] = {int(z): share for z, share in mixture.items()}
+        return book
 
     def contents(self, code: int) -> Mapping[int, float]:
         return self._mixtures[code] if code > MAIN_ELEMENT else {code: 1}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.density.spans import sort_in_place, sorted_order
-from psi_pipeline.kernels import Floats, Ints, kernel
+from psi_pipeline.kernels import Array, Floats, Ints, kernel
 
 
 class Sequences(NamedTuple):
@@ -20,6 +20,12 @@ class Sequences(NamedTuple):
     hashes: Ints  # (count, 2): the halves of `psi_hash`
     scales: Floats  # ticks per unit
     slacks: Floats  # how far rounding may have moved an endpoint, in units; 0 means exact
+
+    def only(self, i: int) -> "Sequences":
+        low, high = self.offsets[i : i + 2]
+        by_sequence: list[Array] = [field[i : i + 1] for field in self[3:]]
+        events = self.starts[low:high], self.lengths[low:high]
+        return Sequences(np.array([0, high - low]), *events, *by_sequence)
 
 
 class Motif(NamedTuple):

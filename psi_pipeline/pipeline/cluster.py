@@ -1,6 +1,5 @@
 """The one module that knows Dask: a local cluster that starts and stops itself, or the user's."""
 
-import gc
 import logging
 import tempfile
 import threading
@@ -10,13 +9,11 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import dask
-import pyarrow as pa
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, as_completed
 
-from psi_pipeline.arrays import hash_text
 from psi_pipeline.errors import PsiError, brief
-from psi_pipeline.pipeline.tasks import Divide, Function, Job, Result, perform
+from psi_pipeline.pipeline.tasks import Job, Result, Step, Task, perform
 
 _CRASHES_ALONE = 2  # before a task is taken to be the cause
 _RESTART_SECONDS = 12  # with no worker, before Dask is taken to have given up
@@ -31,61 +28,44 @@ _LOCAL_CONFIG: dict[str, Any] = {
 }
 
 
-def _warm_up() -> None:
-    """Load the libraries in all workers at once, not in each as its first task arrives."""
-    gc.set_threshold(50_000)
-    import psi_pipeline.pipeline.run  # noqa: F401
-
-    hash_text(pa.array(["numba and pandas load on first use"]))
-    gc.freeze()
-
-
 class _Call:
     """Hides a task from Dask, which would search its contents and log them when it fails."""
 
-    def __init__(self, function: Function, job: Job, task: Any) -> None:
-        self.arguments = function, job, task
+    def __init__(self, step: Step[Task, Result], job: Job, task: Task) -> None:
+        self.arguments: tuple[Any, ...] = step, job, task
 
-    def __call__(self) -> Result:
+    def __call__(self) -> Any:
         return perform(*self.arguments)
 
 
 class DaskExecutor:
+    is_parallel = True
+
     def __init__(self, client: Client) -> None:
         self._client = client
 
-    def _submit(self, function: Function, job: Job, task: Any) -> Any:
-        return self._client.submit(
-            _Call(function, job, task), key=f"{function.__name__}-{uuid.uuid4().hex}"
-        )
+    def _submit(self, step: Step[Task, Result], job: Job, task: Task) -> Any:
+        key = f"{step.function.__name__}-{uuid.uuid4().hex}"
+        return self._client.submit(_Call(step, job, task), key=key)
 
-    def _alone(
-        self, function: Function, job: Job, task: Any, divide: Divide | None
-    ) -> list[Result]:
+    def _alone(self, step: Step[Task, Result], job: Job, task: Task) -> list[Result]:
         """A worker's death is blamed on all its tasks, so each is tried again by itself."""
         for _ in range(_CRASHES_ALONE):
             try:
-                return [self._submit(function, job, task).result()]
+                return [self._submit(step, job, task).result()]
             except KilledWorker:
                 continue
-        if divide is None or getattr(task, "give_up", False):
+        if not (pieces := step.divide and step.divide(task)):
             raise PsiError(
-                f"workers keep dying in the step {function.__name__}; if they run out of memory, "
-                "lower --workers or --partition-size"
+                f"workers keep dying in the step {step.function.__name__}; if they run out of "
+                "memory, lower --workers or --partition-size"
             )
-        return [
-            result for piece in divide(task) for result in self._alone(function, job, piece, divide)
-        ]
+        return [result for piece in pieces for result in self._alone(step, job, piece)]
 
     def map(
-        self,
-        function: Function,
-        job: Job,
-        tasks: Sequence[Any],
-        done: Callable[[], None],
-        divide: Divide | None,
+        self, step: Step[Task, Result], job: Job, tasks: Sequence[Task], done: Callable[[], None]
     ) -> list[Result]:
-        futures = {self._submit(function, job, task): i for i, task in enumerate(tasks)}
+        futures = {self._submit(step, job, task): i for i, task in enumerate(tasks)}
         results: dict[int, list[Result]] = {}
         try:
             for future in as_completed(futures, loop=self._client.loop):
@@ -99,7 +79,7 @@ class DaskExecutor:
             raise
         for i, task in enumerate(tasks):
             if i not in results:
-                results[i] = self._alone(function, job, task, divide)
+                results[i] = self._alone(step, job, task)
                 done()
         return [result for i in range(len(tasks)) for result in results[i]]
 
@@ -127,7 +107,10 @@ def _never_without_workers(cluster: LocalCluster) -> Iterator[None]:
 
 
 @contextmanager
-def dask_executor(workers: int | None, scheduler: str | None) -> Iterator[DaskExecutor]:
+def dask_executor(
+    workers: int | None, scheduler: str | None, warm_up: Callable[[], None]
+) -> Iterator[DaskExecutor]:
+    """`warm_up` runs in each worker of a local cluster."""
     with ExitStack() as stack:
         if scheduler:
             try:
@@ -151,6 +134,6 @@ def dask_executor(workers: int | None, scheduler: str | None) -> Iterator[DaskEx
                 silence_logs=logging.CRITICAL,
             )
             client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
-            client.run(_warm_up)
+            client.run(warm_up)
             stack.enter_context(_never_without_workers(cluster))
         yield DaskExecutor(client)

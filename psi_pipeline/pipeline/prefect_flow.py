@@ -8,12 +8,14 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from psi_pipeline.errors import PsiError, brief, explain_failure
 from psi_pipeline.pipeline.prefect_server import configured_api, loopback_server, quiet_defaults
-from psi_pipeline.pipeline.request import Request, Summary
-from psi_pipeline.pipeline.run import open_run
+from psi_pipeline.pipeline.request import Request
+from psi_pipeline.pipeline.run import Outcome, Stages, execute
+from psi_pipeline.pipeline.summary import Summary
 from psi_pipeline.readers.sources.urls import without_secrets
 from psi_pipeline.store.schemas import STAGES
 
@@ -52,16 +54,18 @@ def _as_task(name: str, step: Callable[[], Any]) -> Any:
     return outcome[0]
 
 
+class _PrefectStages(Stages):
+    def __call__(self, name: str, stage: Callable[[], Outcome]) -> Outcome:
+        return _as_task(name, partial(super().__call__, name, stage))
+
+
 def run_stages(request: Request) -> Summary:
     """Within a flow: a task for each stage, then the summary as a log and an artifact."""
-    with open_run(request) as run:
-        for name in STAGES:
-            _as_task(name, lambda name=name: run.stage(name))  # type: ignore[misc]
-        summary: Summary = _as_task("publish", run.publish)
+    summary = execute(request, stages=_PrefectStages())
     lines = summary.lines()
     for line in lines:
         get_run_logger().info("%s", line)
-    table = "".join(f"| {name} | {count:,} |\n" for name, count in summary.counts.items())
+    table = "".join(f"| {name} | {count:,} |\n" for name, count in summary.counts._asdict().items())
     verbatim = "".join(f"    {line}\n" for line in lines)  # indented, so ids are never markup
     create_markdown_artifact(f"{verbatim}\n| count | |\n|---|--:|\n{table}", key="psi-summary")
     return summary
@@ -78,7 +82,7 @@ def flow_result(make_request: Callable[[], Request], outcome: list[Any] | None =
         failure = explain_failure(error)
     if failure:
         get_run_logger().error("%s", failure)
-    return Failed(message=failure) if failure else summary.counts
+    return Failed(message=failure) if failure else summary.counts._asdict()
 
 
 @contextmanager

@@ -1,1 +1,1 @@
-"""Plots, pairwise explanations and the HTML report."""
+"""The HTML report."""

@@ -13,16 +13,18 @@ import pyarrow.compute as pc
 
 from psi_pipeline.arrays import numbers, single
 from psi_pipeline.errors import PsiError
-from psi_pipeline.pipeline.matching import LOOKALIKE
+from psi_pipeline.explain.comparison import compare_records
+from psi_pipeline.explain.records import find_records
+from psi_pipeline.matching.blocks import LOOKALIKE
+from psi_pipeline.pipeline.commands import COMMANDS
 from psi_pipeline.report import overview
-from psi_pipeline.report.comparison import compare_records
 from psi_pipeline.report.scenes import element_styles, scene_of
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.identity import read_records
 from psi_pipeline.store.manifest import Manifest, load
-from psi_pipeline.store.records import find_records, read_public
 from psi_pipeline.store.spread import read_table
+from psi_pipeline.store.tables import read_public
 
 # The most entries in each list, and the bytes that it may take.
 _GROUPS, _CLOSE_CALLS, _LOOKALIKES = (2000, 5_000_000), (200, 2_000_000), (100, 1_000_000)
@@ -99,11 +101,10 @@ def _content(folder: Folder, manifest: Manifest) -> Entry:
     entries = (*groups, *calls, *lookalikes)
     home = Folder(manifest.against) if manifest.against else folder
     others = {
-        r["key"]: r
-        for r in find_records(folder, manifest.parts, "key", {e["key"] for e in entries})
+        r.key: r for r in find_records(folder, manifest.parts, "key", {e["key"] for e in entries})
     }
     kept = {
-        r["key"]: r
+        r.key: r
         for r in find_records(home, load(home).parts, "key", {e["kept_key"] for e in entries})
     }
 
@@ -148,7 +149,7 @@ def _content(folder: Folder, manifest: Manifest) -> Entry:
 def write_report(location: str) -> str:
     folder = Folder(location)
     manifest = load(folder)
-    if manifest.command == "density":
+    if not COMMANDS[manifest.command].gives_verdicts:
         raise PsiError(
             f"{folder} holds densities, not verdicts; draw them with `psi plot --kind space`"
         )

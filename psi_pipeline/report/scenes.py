@@ -1,6 +1,7 @@
 """What the report draws for a pair of records, as JSON values."""
 
 import itertools
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,11 @@ from psi_pipeline.crystals.confirm import confirm, shared_planes
 from psi_pipeline.crystals.lattice import index_of
 from psi_pipeline.crystals.model import Crystal
 from psi_pipeline.crystals.species import MAIN_ELEMENT, SYMBOLS
+from psi_pipeline.explain.crystal_pairs import cell_pairs
+from psi_pipeline.explain.lines import Line, crystal_line, partner_lines
+from psi_pipeline.explain.records import CrystalRecord, Record
 from psi_pipeline.kernels import Floats
-from psi_pipeline.report.comparison import cell_pairs
-from psi_pipeline.report.projections import Line, crystal_line, partner_lines
 from psi_pipeline.settings import Settings
-from psi_pipeline.store.payload import CRYSTAL
-from psi_pipeline.store.records import Record
 
 MOST_ATOMS, MOST_EVENTS, _MOST_CORNERS, _CURVES = 600, 200, 60, 4
 _MARGIN = 0.04  # of a cell: atoms on its faces show on both sides
@@ -61,7 +61,27 @@ def _cell_picture(
     }
 
 
-def _crystal_scene(kept: Record, other: Record, settings: Settings) -> dict[str, Any]:
+@singledispatch
+def _pictures(kept: Record, other: Record, settings: Settings) -> dict[str, Any]:
+    """Timelines, unless the kind has a picture of its own."""
+    both = [record.intervals() for record in (kept, other)]
+    timelines = [
+        {
+            "starts": _short(starts[:MOST_EVENTS]),
+            "lengths": _short((ends - starts)[:MOST_EVENTS]),
+            "period": period,
+        }
+        for starts, ends, period in both
+    ]
+    return {
+        "timelines": timelines,
+        "curves": [_curves(Line.of(*intervals)) for intervals in both],
+        "unit": "periods" if settings.scale_free else kept.unit,
+    }
+
+
+@_pictures.register
+def _cells(kept: CrystalRecord, other: CrystalRecord, settings: Settings) -> dict[str, Any]:
     a, b, same = kept.crystal, other.crystal, (np.eye(3), np.zeros(3))
     fit = confirm(
         a, b, float(settings.tolerance), float(settings.strain), not settings.keep_mirrors
@@ -80,6 +100,7 @@ def _crystal_scene(kept: Record, other: Record, settings: Settings) -> dict[str,
         placed = _cell_picture(b, b.cell, *same)
     return {
         "cells": [_cell_picture(a, a.cell, *same), placed],
+        "unit": kept.unit,
         "aligned": bool(fit.found),
         "spacing": round(lines[0].period, 3),
         "curves": [_curves(line) for line in lines],
@@ -87,31 +108,17 @@ def _crystal_scene(kept: Record, other: Record, settings: Settings) -> dict[str,
 
 
 def scene_of(kept: Record, other: Record, settings: Settings) -> dict[str, Any]:
-    if kept.kind == CRYSTAL:
-        scene = _crystal_scene(kept, other, settings)
-    else:
-        both = [record.intervals() for record in (kept, other)]
-        scene = {
-            "timelines": [
-                {
-                    "starts": _short(starts[:MOST_EVENTS]),
-                    "lengths": _short((ends - starts)[:MOST_EVENTS]),
-                    "period": period,
-                }
-                for starts, ends, period in both
-            ],
-            "curves": [_curves(Line.of(*intervals)) for intervals in both],
-        }
     about = [
-        {name: record[name] for name in ("id", "source", "formula", "size", "warnings")}
+        {
+            "id": record.id[:300],
+            "source": record.source[:300],
+            "formula": record.formula and record.formula[:300],
+            "size": record.size,
+            "warnings": record.warnings[:300],
+        }
         for record in (kept, other)
     ]
-    for record in about:
-        record.update(
-            {name: value[:300] for name, value in record.items() if isinstance(value, str)}
-        )
-    scale_free = settings.scale_free and kept.kind != CRYSTAL
-    return scene | {"records": about, "unit": "periods" if scale_free else kept.unit}
+    return _pictures(kept, other, settings) | {"records": about}
 
 
 def element_styles() -> list[tuple[str, str, float]]:

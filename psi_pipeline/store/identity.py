@@ -1,22 +1,46 @@
 """Who a stored record is.
 
 Its `key` is a tag for its source, then `.n` if it is the n-th there with its id, then `:` and
-the id. Its `ref` is its part's number times 2^32, plus its `row` when the part was made.
+the id. Its `ref` is its part's number times 2^32, plus its `row` when the part was made. Its
+`rank` is its run's number times 2^32, plus its origin's place in that run.
 """
 
 import base64
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import Column, digest, hash_pairs, hash_text, numbers, single
-from psi_pipeline.kernels import Array
+from psi_pipeline.arrays import Column, digest, hash_pairs, hash_text, numbers, single, with_column
+from psi_pipeline.kernels import Array, Ints
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.manifest import Part
-from psi_pipeline.store.spread import read_table, write_spread
+from psi_pipeline.store.spread import Share, read_batches, read_table, top_bits, write_spread
 
-_DERIVED = ("key", "occurrence", "ref")
+REPEATED = "the id is repeated: another record has it too"
+
+
+def origin_hash(name: str) -> int:
+    return int(np.uint64(int(digest(name)[:16], 16)).view(np.int64))
+
+
+def run_of(ranks: Ints) -> Ints:
+    return ranks >> 32
+
+
+def rows_of(refs: Ints) -> Ints:
+    return refs & 0xFFFFFFFF
+
+
+def part_hashes(refs: Ints) -> Ints:
+    """For spreading rows by the part that they are about."""
+    return hash_pairs(refs >> 32, refs >> 32)
+
+
+def share_of_part(number: int) -> Share:
+    return Share(int(top_bits(part_hashes(np.array([number << 32])), 62)[0]), 62)
 
 
 def with_keys(records: pa.Table, occurrences: Array) -> pa.Table:
@@ -30,11 +54,9 @@ def with_keys(records: pa.Table, occurrences: Array) -> pa.Table:
             prefixes, pa.array(occurrences).cast(pa.string()), "."
         )
         prefixes = pc.if_else(occurrences > 1, numbered, prefixes)
-    records = records.select([name for name in records.column_names if name not in _DERIVED])
-    records = records.append_column("occurrence", pa.array(occurrences.astype(np.int32)))
-    return records.append_column(
-        "key", pc.binary_join_element_wise(prefixes, single(records["id"]), ":")
-    )
+    records = with_column(records, "occurrence", occurrences.astype(np.int32))
+    keys = pc.binary_join_element_wise(prefixes, single(records["id"]), ":")
+    return with_column(records, "key", keys)
 
 
 def ids_of_keys(keys: Column) -> Column:
@@ -48,8 +70,31 @@ def read_records(folder: Folder, part: Part) -> pa.Table:
     )
 
 
+class Roster(NamedTuple):
+    """The little that finds repeated ids and unchanged records."""
+
+    hash: Ints  # of the id
+    name: Ints  # of the source and the id
+    digest: Ints
+    origin: Ints
+    position: Ints
+    occurrence: Ints
+    ref: Ints
+
+
+def read_rosters(folder: Folder, parts: Iterable[Part], share: Share) -> Roster:
+    """The parts' records whose ids lie in the share."""
+    pieces = [np.empty((len(Roster._fields), 0), np.int64)]
+    for part in parts:
+        table = pa.Table.from_batches(read_batches(folder, [part.roster], share))
+        columns = [numbers(table[name]) for name in Roster._fields[:-1]]
+        columns.append(numbers(table["row"]).astype(np.int64) + (part.number << 32))
+        pieces.append(np.array(columns, np.int64)[:, share.holds(numbers(table["hash"]))])
+    return Roster(*np.ascontiguousarray(np.concatenate(pieces, axis=1)))
+
+
 def write_roster(folder: Folder, name: str, records: pa.Table) -> str:
-    """The little that finds repeated ids and unchanged records, spread by id."""
+    """Spread by id."""
     ids, sources = hash_text(records["id"]), single(records["source"])
     names = hash_pairs(ids, hash_text(sources.dictionary)[numbers(sources.indices)])
     roster = records.select(["digest", "origin", "position", "row", "occurrence"])

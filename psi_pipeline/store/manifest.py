@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -23,14 +23,21 @@ class Part:
 
     number: int
     kind: str
-    size: int
-    warned: int
-    records: str  # this and the next three are files
-    roster: str
+    size: int = 0
+    warned: int = 0
+    records: str = ""  # this and the next three are files
+    roster: str = ""
     verdicts: str | None = None
     kept: str | None = None
     duplicates: int = 0
     warning: str = ""  # the first, as an example
+
+
+class Staged(NamedTuple):
+    """A file of a public table, waiting in the work folder to take its name."""
+
+    file: str
+    name: str
 
 
 @dataclass
@@ -46,7 +53,7 @@ class Manifest:
     against: str | None = None  # the database of a check
     # What is left of publishing. Whoever opens the folder for writing next finishes it.
     obsolete: list[str] = field(default_factory=list)
-    staged: list[tuple[str, str]] = field(default_factory=list)
+    staged: list[Staged] = field(default_factory=list)
 
 
 def load(folder: Folder) -> Manifest:
@@ -57,7 +64,9 @@ def load(folder: Folder) -> Manifest:
                 f"{folder} has format version {stored['format_version']}, and this release reads "
                 f"up to {FORMAT_VERSION}; upgrade psi-pipeline"
             )
-        return Manifest(**stored | {"parts": [Part(**part) for part in stored["parts"]]})
+        stored["parts"] = [Part(**part) for part in stored["parts"]]
+        stored["staged"] = [Staged(*staged) for staged in stored["staged"]]
+        return Manifest(**stored)
     except (FileNotFoundError, NotADirectoryError):
         raise PsiError(
             f"{folder} is not an output folder of psi: it has no {OUTPUT_MARKER}"
@@ -77,7 +86,7 @@ def _save(folder: Folder, manifest: Manifest) -> None:
 
 
 def write_parquet(folder: Folder, name: str, schema: pa.Schema, pieces: Iterable[Any] = ()) -> str:
-    """Each piece is a table's columns. Measured values do not compress, so only text is packed."""
+    """Each piece is columns by name. Measured values do not compress, so only text is packed."""
     text = [column.name for column in schema if column.type == pa.string()]
     options = {
         "use_dictionary": [c for c in text if c in ("source", "kind", "formula", "warnings")],
@@ -86,7 +95,7 @@ def write_parquet(folder: Folder, name: str, schema: pa.Schema, pieces: Iterable
     }
     with folder.writing(name) as file, pq.ParquetWriter(file, schema, **options) as writer:
         for columns in pieces:
-            writer.write_table(pa.table(columns, schema=schema))
+            writer.write_table(pa.table([columns[n] for n in schema.names], schema=schema))
     return name
 
 

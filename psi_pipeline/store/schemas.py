@@ -1,5 +1,7 @@
 """The public tables. docs/tables.md explains each column."""
 
+from typing import NamedTuple
+
 import pyarrow as pa
 
 FORMAT_VERSION = 1
@@ -7,19 +9,27 @@ FORMAT_VERSION = 1
 _TEXT, _REAL, _WHOLE, _FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
 _REALS = pa.list_(_REAL)
 STAGES = ("plan", "read", "fingerprint", "enrol", "index", "match", "write")
-RUN_COUNTS = (
-    *(
-        "sources_read",
-        "sources_unchanged",
-        "sources_missing",
-        "passed_over",
-        "read",
-        "added",
-        "removed",
-    ),
-    *("records", "kept", "duplicates", "rejected", "warned"),
-    *("pairs_in_blocks", "pairs_from_index", "pairs_past_psi", "pairs_confirmed"),
-)
+
+
+class Counts(NamedTuple):
+    """The counts in a row of `runs`."""
+
+    sources_read: int
+    sources_unchanged: int
+    sources_missing: int
+    passed_over: int
+    read: int
+    added: int
+    removed: int
+    records: int
+    kept: int
+    duplicates: int
+    rejected: int
+    warned: int
+    pairs_in_blocks: int
+    pairs_from_index: int
+    pairs_past_psi: int
+    pairs_confirmed: int
 
 
 def _schema(**columns: pa.DataType) -> pa.Schema:
@@ -63,17 +73,20 @@ SCHEMAS = {
         versions=_TEXT,
         inputs=pa.list_(_TEXT),
         settings=_TEXT,
-        **dict.fromkeys(RUN_COUNTS, _WHOLE),
+        **dict.fromkeys(Counts._fields, _WHOLE),
         **{f"{stage}_seconds": _REAL for stage in STAGES},
     ),
 }
 
 
+STORED_REJECTS = pa.schema([("origin", _WHOLE), *SCHEMAS["rejects"]])
+_VERDICT_TABLES = ("records", "duplicates", "fingerprints", "densities")
+_TABLES = {"run": _VERDICT_TABLES, "check": _VERDICT_TABLES, "density": ("space_densities",)}
+
+
 def tables_of(command: str) -> tuple[str, ...]:
     """The tables that `psi COMMAND` writes."""
-    if command == "density":
-        return ("space_densities", "rejects", "runs")
-    return tuple(name for name in SCHEMAS if name != "space_densities")
+    return (*_TABLES[command], "rejects", "runs")
 
 
 def part_name(table: str, number: int) -> str:

@@ -10,7 +10,7 @@ import pytest
 
 from psi_pipeline import PeriodicSequence
 from psi_pipeline.density import sequence as module
-from psi_pipeline.report.projections import Line
+from psi_pipeline.explain.lines import Line
 
 
 def by_definition(sequence, t):

@@ -31,6 +31,8 @@ def test_crystal_chains(tmp_path, partition_size, seed):
         partition_size=partition_size,
     )
     assert out.pairs == in_one_pass(edges, lambda a, b: max(a / b, b / a) <= 1.01)
+    in_memory = deduplicate(structures).query("not keep")
+    assert dict(zip(in_memory["id"], in_memory["kept_id"])) == out.pairs
 
 
 @pytest.mark.parametrize("partition_size", [2, 20_000])
@@ -51,7 +53,7 @@ def test_copies_cost_one_comparison_each(tmp_path):
     counts = run(
         tmp_path / "out", write_structures(tmp_path / "in.jsonl", copies), partition_size=10
     ).summary.counts
-    assert counts["kept"] == 1 and counts["pairs_from_index"] <= 2 * 299
+    assert counts.kept == 1 and counts.pairs_from_index <= 2 * 299
 
 
 def test_alloy_orderings_are_the_classes_of_a_canonical_form():

@@ -81,7 +81,7 @@ def test_leases(bucket, monkeypatch):
 
 def test_a_local_cluster_gets_a_new_worker_when_dask_gives_up(monkeypatch):
     monkeypatch.setattr(cluster, "_RESTART_SECONDS", 2)
-    with cluster.dask_executor(1, None) as executor:
+    with cluster.dask_executor(1, None, lambda: None) as executor:
         client = executor._client
         client.sync(client.cluster.workers[0].close)
         assert not client.nthreads()

@@ -80,7 +80,7 @@ def test_a_new_batch_never_displaces_and_unchanged_sources_are_not_read(tmp_path
     run(tmp_path / "out", tmp_path)
     shutil.copy(SAMPLES / "crystals/salt.cif", tmp_path / "a.cif")
     out = run(tmp_path / "out", tmp_path)
-    assert out.pairs == {"a": "z"} and out.summary.counts["read"] == 1
+    assert out.pairs == {"a": "z"} and out.summary.counts.read == 1
     assert run(tmp_path / "out", tmp_path).summary.failure is None
     assert list(out.runs["read"]) == [1, 1, 0]
 
@@ -134,7 +134,7 @@ def test_settings(tmp_path):
     with pytest.raises(UsageError, match="keep-mirrors"):
         run(tmp_path, SAMPLES, keep_mirrors=True)
     out = run(tmp_path, SAMPLES, densities=3)
-    assert len(out.densities) == 3 * len(out.fingerprints) and out.summary.counts["read"] == 0
+    assert len(out.densities) == 3 * len(out.fingerprints) and out.summary.counts.read == 0
     (mine := tmp_path / "records/_notes.txt").write_text("mine")
     out = run(tmp_path, SAMPLES / "crystals", keep_mirrors=True, rebuild=True)
     assert (

@@ -12,7 +12,7 @@ import duckdb
 import psutil
 import pytest
 
-from psi_pipeline.pipeline import fingerprinting
+from psi_pipeline.pipeline import records
 from psi_pipeline.store.schemas import tables_of
 from tests.helpers import PSI, SAMPLES, TABLES, Output, is_running, psi, run
 
@@ -46,19 +46,19 @@ def update(tmp_path):
 @pytest.mark.parametrize(
     ("module", "function", "action", "nth"),
     [
-        ("pipeline.run", "plan_run", "kill", 1),
-        ("pipeline.reading", "write_table", "kill", 2),
-        ("pipeline.fingerprinting", "write_roster", "kill", 3),
-        ("pipeline.enrolling", "write_spread", "kill", 1),
-        ("pipeline.indexing", "write_entries", "kill", 3),
-        ("pipeline.matching", "write_spread", "kill", 2),
-        ("pipeline.writing", "write_parquet", "kill", 5),
+        ("pipeline.stages.plan", "list_origins", "kill", 1),
+        ("pipeline.spool", "write_table", "kill", 2),
+        ("pipeline.stages.fingerprint", "write_roster", "kill", 3),
+        ("pipeline.stages.enrol", "write_spread", "kill", 1),
+        ("pipeline.stages.index", "write_block_rows", "kill", 3),
+        ("pipeline.stages.match", "write_spread", "kill", 2),
+        ("pipeline.stages.write", "write_parquet", "kill", 5),
         ("store.folder", "Folder.put_in_place", "kill", 1),
         ("store.folder", "Folder.put_in_place", "kill", 3),
         ("store.folder", "Folder.put_in_place", "kill", 14),
         ("store.folder", "Folder.clear_work", "kill", 2),
-        ("pipeline.reading", "write_table", "full", 2),
-        ("pipeline.writing", "write_parquet", "full", 4),
+        ("pipeline.spool", "write_table", "full", 2),
+        ("pipeline.stages.write", "write_parquet", "full", 4),
     ],
 )
 def test_the_tables_survive_and_the_next_run_ends_the_same(
@@ -79,13 +79,13 @@ def test_the_tables_survive_and_the_next_run_ends_the_same(
 
 def test_finished_partitions_are_reused(tmp_path, monkeypatch):
     arguments = ("run", SAMPLES / "crystals", "--out", tmp_path, "--partition-size", 4)
-    faulty_psi(fault("pipeline.fingerprinting", "parse_texts", "kill", 4), *arguments)
+    faulty_psi(fault("pipeline.records", "parse_batch", "kill", 4), *arguments)
     assert Output(tmp_path).records.empty
-    parsed, parse = [], fingerprinting.parse_texts
+    parsed, parse = [], records.parse_batch
     monkeypatch.setattr(
-        fingerprinting,
-        "parse_texts",
-        lambda rows, book: parsed.append(len(rows)) or parse(rows, book),
+        records,
+        "parse_batch",
+        lambda rows, settings: parsed.append(len(rows)) or parse(rows, settings),
     )
     assert len(run(tmp_path, SAMPLES / "crystals", partition_size=4).records) == 13
     assert parsed == [1]
@@ -106,7 +106,7 @@ def test_a_passing_io_error_is_retried(tmp_path):
 def test_workers_and_partition_sizes_change_nothing_nor_does_a_lost_worker(tmp_path):
     alone = run(tmp_path / "alone", SAMPLES, densities=2)
     psi("run", SAMPLES, "--out", tmp_path / "one", "--workers", 1, "--densities", 2)
-    env = fault("pipeline.matching", "_group", "kill", 1, tmp_path / "killed", in_worker=True)
+    env = fault("matching.blocks", "group_blocks", "kill", 1, tmp_path / "killed", in_worker=True)
     psi(
         "run",
         SAMPLES,
@@ -133,7 +133,7 @@ def test_workers_and_partition_sizes_change_nothing_nor_does_a_lost_worker(tmp_p
 def test_a_record_that_always_kills_its_worker_is_rejected(tmp_path):
     shutil.copytree(SAMPLES / "crystals", tmp_path / "in")
     shutil.copy(SAMPLES / "crystals/salt.cif", tmp_path / "in/poison.cif")
-    env = fault("pipeline.fingerprinting", "parse_texts", "poison", in_worker=True)
+    env = fault("pipeline.records", "parse_batch", "poison", in_worker=True)
     psi("run", tmp_path / "in", "--out", tmp_path / "out", "--workers", 1, env=env)
     out = Output(tmp_path / "out")
     assert list(out.rejects["id"]) == ["poison"] and (len(out.records), len(out.kept)) == (13, 8)
@@ -150,7 +150,7 @@ def test_a_record_that_always_kills_its_worker_is_rejected(tmp_path):
 def test_a_second_writer_is_refused_and_a_stopped_one_leaves_nothing(
     tmp_path, background, wait_until, stop, flow
 ):
-    env = fault("pipeline.matching", "_group", "wait", 1, tmp_path / "waiting", in_worker=True)
+    env = fault("matching.blocks", "group_blocks", "wait", 1, tmp_path / "waiting", in_worker=True)
     process = background(
         *PSI,
         "run",

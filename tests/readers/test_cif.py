@@ -6,7 +6,6 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.errors import BadInput
 from psi_pipeline.readers.crystals.cif.plain import read_plain
 from psi_pipeline.readers.crystals.cif.sites import read_block
@@ -48,8 +47,7 @@ def cif(
 
 
 def read(text):
-    book = SpeciesBook()
-    structure, warnings = read_block(text, book)
+    structure, book, warnings = read_block(text)
     return book.formula((code, 1) for code in structure.species.tolist()), " ".join(warnings)
 
 
@@ -58,7 +56,7 @@ def symbol(name):
 
 
 def test_cartesian_coordinates():
-    (cell, sites, _), _ = read_block((INPUTS / "cif/cartesian_only.cif").read_text(), SpeciesBook())
+    cell, sites, _ = read_block((INPUTS / "cif/cartesian_only.cif").read_text()).structure
     assert np.linalg.norm((sites[1] - sites[0]) @ cell) == pytest.approx(2.8)
 
 
@@ -70,7 +68,7 @@ def test_every_setting_of_every_space_group_by_symbol_and_by_hall_symbol():
             cell = "37 37 37 70 70 70" if rhombohedral else "31 31 43 90 90 120"
         truth = np.array([op.apply_to_xyz([0.111, 0.173, 0.037]) for op in group.operations()]) % 1
         for symmetry in (symbol(group.xhm()), f'_space_group_name_Hall "{group.hall}"'):
-            sites = read_block(cif(symmetry=symmetry, cell=cell), SpeciesBook())[0].fractional
+            sites = read_block(cif(symmetry=symmetry, cell=cell)).structure.fractional
             assert sorted((sites % 1).round(6).tolist()) == sorted(truth.round(6).tolist()), (
                 symmetry
             )
@@ -159,7 +157,7 @@ def assert_plain_reader_agrees(texts):
     plain, taken = read_plain(pa.array(texts)), 0
     for i, text in enumerate(texts):
         if (sites := slice(*plain.offsets[i : i + 2])).stop > sites.start:
-            structure, warnings = read_block(text, SpeciesBook())
+            structure, _, warnings = read_block(text)
             assert not warnings, text
             np.testing.assert_allclose(plain.cells[i], structure.cell, atol=1e-12)
             np.testing.assert_allclose(plain.fractional[sites], structure.fractional, atol=1e-12)

@@ -17,9 +17,8 @@ from pymatgen.core import Lattice, Structure
 from pymatgen.io.ase import AseAtomsAdaptor
 
 from psi_pipeline import deduplicate, limits
-from psi_pipeline.readers.crystals.ase_files import entry_of
 from psi_pipeline.readers.sources.urls import without_secrets
-from tests.helpers import INPUTS, SAMPLES, run
+from tests.helpers import INPUTS, SAMPLES, entry_of, run
 from tests.planting import rewritten
 
 SALT = SAMPLES / "crystals/salt.cif"
@@ -131,7 +130,7 @@ def test_folders_globs_and_urls(tmp_path):
         (deep / name).write_text(text)
     for _ in range(2):
         out = run(tmp_path / "out", tmp_path)
-        assert (list(out.records["id"]), len(out.rejects), out.summary.counts["passed_over"]) == (
+        assert (list(out.records["id"]), len(out.rejects), out.summary.counts.passed_over) == (
             ["one [1]"],
             0,
             4,

@@ -2,11 +2,11 @@ import shutil
 
 import pytest
 
+from psi_pipeline.explain.loading import load_records
+from psi_pipeline.explain.plots import KINDS, plot_record
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.report import page as report_page
-from psi_pipeline.report.loading import load_records
 from psi_pipeline.report.page import write_report
-from psi_pipeline.report.plots import KINDS, plot_record
 from psi_pipeline.settings import Settings
 from tests.helpers import SAMPLES, run
 

@@ -37,7 +37,7 @@ def test_an_old_folder_opens_and_grows(tmp_path, version):
     assert old.records[["key", "psi_hash"]].equals(fresh.records[["key", "psi_hash"]])
     assert Results(old.folder).sequence("S15").period == 15
     assert "quartz_right" in Path(write_report(str(old.folder))).read_text()
-    assert write_folder(old.folder).summary.counts["added"] == 0
+    assert write_folder(old.folder).summary.counts.added == 0
     grown = run(old.folder, copy_samples("copies"), densities=2)
     assert len(grown.records) == 50 and grown.kept == kept
 

@@ -1,79 +1,121 @@
-"""Parse a batch of crystals that are still text."""
+"""Entries as the columns of an Arrow table, and from there to structures."""
 
-import json
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from psi_pipeline.arrays import numbers, offsets_of, single
-from psi_pipeline.crystals.model import Structure, Structures
+from psi_pipeline.arrays import numbers, offsets_of, single, unpacked
+from psi_pipeline.crystals.model import Structures
 from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.errors import BadInput, brief
-from psi_pipeline.kernels import Array
+from psi_pipeline.kernels import Ints
+from psi_pipeline.readers.base import Reject
 from psi_pipeline.readers.crystals.cif.plain import read_plain
-from psi_pipeline.readers.crystals.cif.sites import read_block, split_blocks
-from psi_pipeline.readers.crystals.json_objects import read_entry
-from psi_pipeline.readers.registry import CIF_BLOCK, CIF_CELL, FLAWED
+from psi_pipeline.readers.crystals.entry import PARSERS, Entry, Parsed, Text
+from psi_pipeline.readers.sources.text import storable
+from psi_pipeline.settings import Settings
+
+# A row has a `flaw`; or a `parser` and its `text`; or else the columns from `cell` on.
+ENTRIES = pa.schema(
+    {
+        "id": pa.string(),
+        "line": pa.int64(),
+        "warnings": pa.string(),
+        "flaw": pa.string(),
+        "parser": pa.string(),
+        "text": pa.large_string(),
+        "cell": pa.large_binary(),
+        "fractional": pa.large_binary(),
+        "species": pa.large_binary(),
+        "mixtures": pa.string(),  # a SpeciesBook; null if no site is disordered
+    }
+)
 
 
-class Parsed(NamedTuple):
-    """Crystals in no particular order. A table's cell with several blocks gives several."""
+class ParsedBatch(NamedTuple):
+    """Crystals in no particular order. A table's cell with several CIF blocks gives several."""
 
     structures: Structures
-    rows: Array  # each crystal's row of the batch
-    warnings: dict[int, str]  # by crystal
-    rejects: list[tuple[int, int | None, str]]  # row, line, reason
+    book: SpeciesBook
+    rows: Ints  # each crystal's row of the batch
+    warnings: dict[int, str]  # by crystal, from parsing
+    rejects: dict[int, Reject]  # by row
 
 
-def _read(text: str, form: int, book: SpeciesBook) -> Iterator[tuple[Structure, list[str]]]:
-    if form == FLAWED:
-        raise BadInput(text)
-    if not text.strip():
-        raise BadInput("the cell that should hold the structure is empty")
-    if form == CIF_BLOCK:
-        yield read_block(text, book)
-    elif form == CIF_CELL:
-        text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-        blocks, notes = split_blocks(text if "\n" in text.strip() else text.replace("\\n", "\n"))
-        for block in blocks:
-            structure, warnings = read_block(block.text, book)
-            yield structure, warnings + notes
-    else:
-        yield read_entry(json.loads(text), book)
+def _cells_of(entry: Entry) -> dict[str, Any]:
+    content, about = entry.content, {"id": storable(entry.id or ""), "line": entry.line}
+    if isinstance(content, BadInput):
+        return about | {"flaw": storable(str(content))}
+    if isinstance(content, Text):
+        parser = content.parse.__name__
+        return about | {"warnings": entry.warning, "parser": parser, "text": content.text}
+    return about | {
+        "warnings": storable("; ".join(filter(None, (*content.warnings, entry.warning)))),
+        **{name: values.tobytes() for name, values in content.structure._asdict().items()},
+        "mixtures": content.book.as_json(),
+    }
 
 
-def parse_texts(batch: pa.Table, book: SpeciesBook) -> Parsed:
-    """`batch` has the columns of `items.TEXTS`."""
-    texts, forms = single(batch["text"]), numbers(batch["form"])
-    plain = read_plain(texts)
-    sizes = np.diff(plain.offsets)
-    found = np.flatnonzero(sizes)
-    others, rows, warnings, rejects = list[Structure](), [], {}, []
-    for row in np.flatnonzero(sizes == 0).tolist():
-        try:
-            with np.errstate(all="ignore"):
-                results = list(_read(texts[row].as_py(), forms[row], book))
-        except Exception as error:  # one strange record must not cost the batch
-            line = batch["line"][row].as_py()
-            if isinstance(error, BadInput) and error.line and forms[row] == CIF_BLOCK:
-                line += error.line - 1
-            reason = (
-                str(error) if isinstance(error, BadInput) else f"it cannot be read: {brief(error)}"
-            )
-            rejects.append((row, line, reason))
-            continue
-        for structure, notes in results:
-            if notes:
-                warnings[len(found) + len(others)] = "; ".join(notes)
-            others.append(structure)
-            rows.append(row)
-    rest = Structures.of(others)
-    structures = Structures(
-        np.concatenate([plain.cells[found], rest.cells]),
-        offsets_of(np.concatenate([sizes[found], np.diff(rest.offsets)])),
-        np.concatenate([plain.fractional, rest.fractional]),
-        np.concatenate([plain.species, rest.species]),
+def entry_table(entries: Sequence[Entry]) -> pa.Table:
+    return pa.Table.from_pylist(list(map(_cells_of, entries)), ENTRIES)
+
+
+def entry_bytes(entry: Entry) -> int:
+    """About what it would take as text, which is the measure of a partition."""
+    if isinstance(entry.content, Parsed):
+        return 200 + 64 * len(entry.content.structure.species)
+    return len(entry.content.text) if isinstance(entry.content, Text) else 0
+
+
+def _already_parsed(batch: pa.Table, book: SpeciesBook) -> Structures:
+    for mixtures in pc.unique(batch["mixtures"].drop_null()).to_pylist():
+        book.update(SpeciesBook.from_json(mixtures))
+    return Structures(
+        unpacked(batch["cell"], np.float64, 3, 3)[1],
+        *unpacked(batch["fractional"], np.float64, 3),
+        unpacked(batch["species"], np.int64)[1],
     )
-    return Parsed(structures, np.concatenate([found, np.array(rows, np.int64)]), warnings, rejects)
+
+
+def _parse_row(batch: pa.Table, row: int, settings: Settings) -> list[Parsed]:
+    if flaw := batch["flaw"][row].as_py():
+        raise BadInput(flaw)
+    if not (text := batch["text"][row].as_py() or "").strip():
+        raise BadInput("the cell that should hold the structure is empty")
+    with np.errstate(all="ignore"):
+        return PARSERS[batch["parser"][row].as_py()](text, settings)
+
+
+def _reject(batch: pa.Table, row: int, error: Exception) -> Reject:
+    name, line = batch["id"][row].as_py(), batch["line"][row].as_py()
+    if not isinstance(error, BadInput):
+        return Reject(name, line, storable(f"it cannot be read: {brief(error)}"))
+    return Reject(name, (line or 1) + error.line - 1 if error.line else line, storable(str(error)))
+
+
+def parse_batch(batch: pa.Table, settings: Settings) -> ParsedBatch:
+    """`batch` has the columns of ENTRIES. Plain CIFs take a compiled path."""
+    book, is_parsed = SpeciesBook(), numbers(batch["cell"].is_valid())
+    ready = _already_parsed(batch.select(ENTRIES.names[-4:]).filter(is_parsed), book)
+    plain = read_plain(single(batch["text"]))
+    sizes = np.diff(plain.offsets)
+    plain = plain._replace(cells=plain.cells[sizes > 0], offsets=offsets_of(sizes[sizes > 0]))
+    rows = [*np.flatnonzero(is_parsed).tolist(), *np.flatnonzero(sizes).tolist()]
+    others, warnings, rejects = [], {}, {}
+    for row in np.flatnonzero(~is_parsed & (sizes == 0)).tolist():
+        try:
+            found = _parse_row(batch, row, settings)
+        except Exception as error:  # one strange record must not cost the batch
+            rejects[row] = _reject(batch, row, error)
+            continue
+        for parsed in found:
+            if parsed.warnings:
+                warnings[len(rows)] = storable("; ".join(parsed.warnings))
+            book.update(parsed.book)
+            others.append(parsed.structure)
+            rows.append(row)
+    structures = Structures.joined([ready, plain, Structures.of(others)])
+    return ParsedBatch(structures, book, np.array(rows, np.int64), warnings, rejects)

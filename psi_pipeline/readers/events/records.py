@@ -12,9 +12,10 @@ from psi_pipeline.events.model import Sequences
 from psi_pipeline.events.periods import lay_out
 from psi_pipeline.events.ticks import Ticks, to_ticks
 from psi_pipeline.kernels import Flags, Ints
+from psi_pipeline.readers.base import Reject
 from psi_pipeline.readers.events.rows import EventRows, explain, interpret
-from psi_pipeline.readers.events.spellings import STAMP, Dialect
-from psi_pipeline.readers.tables.columns import Layout
+from psi_pipeline.readers.events.spellings import STAMP
+from psi_pipeline.readers.events.survey import Survey
 from psi_pipeline.settings import Settings
 
 _KIND_NAMES = ("a bare number", "a duration", "a clock time", "a timestamp")
@@ -27,7 +28,7 @@ class EventRecords(NamedTuple):
     warnings: pa.Array
     in_seconds: Flags
     sequences: Sequences
-    rejects: list[tuple[str, int, str]]  # id, line, reason
+    rejects: list[Reject]
 
 
 def _select(offsets: Ints, keep: Flags) -> tuple[Ints, Flags]:
@@ -73,11 +74,10 @@ def _flag_mixed_kinds(rows: EventRows, codes: Ints, leaders: Ints) -> None:
         )
 
 
-def gather_records(
-    table: pa.Table, layout: Layout, dialect: Dialect, settings: Settings
-) -> EventRecords:
+def gather_records(table: pa.Table, survey: Survey, settings: Settings) -> EventRecords:
     """`table` holds all the rows of its ids, in the order of their lines."""
-    rows, lines = interpret(table, layout, dialect, settings), numbers(table["line"])
+    dialect = survey.dialect
+    rows, lines = interpret(table, survey.layout, dialect, settings), numbers(table["line"])
     encoded = single(table["id"]).dictionary_encode()
     ids, codes = encoded.dictionary, numbers(encoded.indices)
     order, sizes = numbers(pc.sort_indices(encoded.indices)).astype(np.int64), np.bincount(codes)
@@ -105,7 +105,7 @@ def gather_records(
         offsets, mask = _select(offsets, ~bad)
         order, alive = order[mask], alive[~bad]
         ticks = ticks.take(mask, ~bad)
-    rejects = [(ids[i].as_py(), int(lines[row]), why) for i, (row, why) in failures.items()]
+    rejects = [Reject(ids[i].as_py(), int(lines[row]), why) for i, (row, why) in failures.items()]
 
     leaders, ids = order[offsets[:-1]], ids.take(alive)
     is_log = rows.is_log[leaders]

@@ -6,24 +6,10 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from psi_pipeline.errors import BadInput
-from psi_pipeline.settings import TIME_UNITS
+from psi_pipeline.settings import TIME_UNITS, UNIT_NAMES
 
 NUMBER, DURATION, CLOCK, STAMP, ZONED, EMPTY, BAD = range(7)  # ZONED is a STAMP in UTC
 
-UNIT_NAMES = {
-    name: unit
-    for unit, names in {
-        "ns": "ns nanosecond nanoseconds",
-        "us": "us µs μs microsecond microseconds",
-        "ms": "ms millis millisecond milliseconds",
-        "s": "s sec secs second seconds",
-        "min": "m min mins minute minutes",
-        "h": "h hr hrs hour hours",
-        "d": "d day days",
-        "w": "w wk week weeks",
-    }.items()
-    for name in names.split()
-}
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )

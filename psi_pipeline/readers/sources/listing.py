@@ -5,18 +5,20 @@ import os
 import re
 import stat
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from psi_pipeline.errors import BadInput, brief
-from psi_pipeline.readers.sources.names import format_of, is_hidden
+from psi_pipeline.readers.sources.databases import database_name
+from psi_pipeline.readers.sources.names import SQLITE_SUFFIXES, is_hidden, suffix_of
 from psi_pipeline.readers.sources.text import storable
 from psi_pipeline.readers.sources.urls import is_database, is_url, scrub, without_secrets
 
 OUTPUT_MARKER = "_psi/manifest.json"  # a folder that holds this is an output folder
 _OUTPUT = re.compile(r"_psi|records|duplicates|fingerprints|(space_)?densities|rejects|runs")
+IsKnown = Callable[[str], bool]  # whether a file's name is that of a format
 UNKNOWN_SIZE = 2**30  # bytes; a database is planned for as a large file
 
 
@@ -36,21 +38,22 @@ class Origin:
 
 @dataclass
 class Listing:
+    is_known: IsKnown
     origins: list[Origin] = field(default_factory=list)  # sorted by name
     passed_over: int = 0
     unreachable: dict[str, str] = field(default_factory=dict)  # input -> why
     out_of_sight: list[str] = field(default_factory=list)  # names under these must not be pruned
 
 
-def _local_file(path: str, named: bool) -> Origin:
+def _local_file(path: str, named: bool, is_known: IsKnown) -> Origin:
     real, status = os.path.realpath(path), os.stat(path)
     if not stat.S_ISREG(status.st_mode):
         raise BadInput("it is not a regular file; save a pipe's contents to a file first")
     # ctime catches a change whose mtime was put back, as `cp -p` and `rsync -t` do.
     stamp = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
-    if format_of(real) == "sqlite" and os.path.exists(real + "-wal"):
+    if suffix_of(real) in SQLITE_SUFFIXES and os.path.exists(real + "-wal"):
         stamp = uuid.uuid4().hex
-    label = os.path.basename(real if format_of(real) else path)
+    label = os.path.basename(real if is_known(real) else path)
     return Origin(storable(real), real, storable(label), status.st_size, stamp, named)
 
 
@@ -76,7 +79,7 @@ def _walk(folder: str, listing: Listing, seen: set[str], out: str | None) -> Ite
             listing.passed_over += 1
         elif entry.is_dir():
             yield from _walk(entry.path, listing, seen, out)
-        elif format_of(entry.name):
+        elif listing.is_known(entry.name):
             yield entry.path
         else:
             listing.passed_over += 1
@@ -112,14 +115,18 @@ def _local(location: str, listing: Listing, out: str | None) -> Iterator[Origin]
             continue
         if os.path.isdir(path):
             files, named = list(_walk(path, listing, seen, out)), False
-        elif is_pattern and not format_of(path) and not os.path.splitext(location)[1].strip(".*"):
+        elif (
+            is_pattern
+            and not listing.is_known(path)
+            and not os.path.splitext(location)[1].strip(".*")
+        ):
             listing.passed_over += 1
             continue
         else:
             files, named = [path], not is_pattern or "*" not in os.path.splitext(location)[1]
         for file in files:
             try:
-                yield _local_file(file, named)
+                yield _local_file(file, named, listing.is_known)
             except (OSError, BadInput) as error:
                 _lose(listing, file, error)
 
@@ -143,7 +150,7 @@ def _remote(location: str, listing: Listing) -> Iterator[Origin]:
         tops = (file.removeprefix(out).partition("/")[0] for out in outputs if file.startswith(out))
         if info["type"] == "directory" or any(map(_OUTPUT.fullmatch, tops)):
             continue
-        if not named and (not format_of(file) or is_hidden(file.removeprefix(root))):
+        if not named and (not listing.is_known(file) or is_hidden(file.removeprefix(root))):
             listing.passed_over += 1
             continue
         url = location if web else fs.unstrip_protocol(file) if prefix is None else prefix + file
@@ -155,22 +162,21 @@ def _remote(location: str, listing: Listing) -> Iterator[Origin]:
 
 
 def _database(location: str, table: str | None, query: str | None) -> Origin:
-    from psi_pipeline.readers.tables.sql import database_name
-
     name = database_name(location, table, query)
     return Origin(name, location, name, UNKNOWN_SIZE, uuid.uuid4().hex, True, table, query)
 
 
 def list_origins(
     inputs: Sequence[str],
+    is_known: IsKnown,
     out: str | None = None,
     table: str | None = None,
     query: str | None = None,
 ) -> Listing:
-    listing, origins = Listing(), dict[str, Origin]()
+    listing, origins = Listing(is_known), dict[str, Origin]()
     for location in sorted(set(inputs)):
         location = location.removeprefix("file://")
-        if (table or query) and not is_url(location) and format_of(location) == "sqlite":
+        if (table or query) and not is_url(location) and suffix_of(location) in SQLITE_SUFFIXES:
             location = f"sqlite:///{location}"
         lost_before = len(listing.unreachable)
         try:

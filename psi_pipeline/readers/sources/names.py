@@ -1,47 +1,27 @@
-"""Which reader a file's name calls for."""
+"""What a file's name says about its packing and its records' ids."""
 
-import re
 from pathlib import PurePosixPath
 
-COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
-_TAR = re.compile(r"\.(tar(\.(gz|bz2|xz))?|tgz|tbz2|txz)$", re.I)
-_VASP = re.compile(r"(^|[._-])(POSCAR|CONTCAR)($|[._-])", re.I)
-_NEVER_VASP = {".png", ".jpg", ".pdf", ".py", ".sh", ".md", ".log", ".html"}
-_BY_SUFFIX = {
-    suffix: name
-    for name, suffixes in {
-        "cif": ".cif .mcif .mmcif",
-        "delimited": ".csv .tsv .tab .psv",
-        "parquet": ".parquet .pq",
-        "xlsx": ".xlsx .xlsm",
-        "xls": ".xls .ods",
-        "json": ".json",
-        "jsonl": ".jsonl .ndjson",
-        "sqlite": ".db .sqlite .sqlite3",
-        "zip": ".zip",
-        "vasp": ".vasp .poscar",
-        "extxyz": ".xyz .extxyz",
-        "ase": ".traj .res .cell .pdb .xsf .gen .pwi .pwo .struct .xsd .cfg .magres .castep",
-    }.items()
-    for suffix in suffixes.split()
-}
+_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
+_COMPRESSED_TARS = {".tgz": "gzip", ".tbz2": "bz2", ".txz": "lzma"}
+_ARCHIVES = {".zip": "zip", ".tar": "tar", **dict.fromkeys(_COMPRESSED_TARS, "tar")}
+SQLITE_SUFFIXES = (".db", ".sqlite", ".sqlite3")
 
 
 def unpacked_name(name: str) -> tuple[PurePosixPath, str | None]:
     """A file's base name less its compression suffix, and the module that undoes that."""
     path = PurePosixPath(PurePosixPath(name).name or "_")
-    codec = COMPRESSIONS.get(path.suffix.lower())
-    return (path.with_suffix("") if codec else path), codec
+    if codec := _COMPRESSIONS.get(path.suffix.lower()):
+        return path.with_suffix(""), codec
+    return path, _COMPRESSED_TARS.get(path.suffix.lower())
 
 
-def format_of(name: str) -> str | None:
-    """None for a name that says nothing."""
-    if _TAR.search(name):
-        return "tar"
-    path, _ = unpacked_name(name)
-    if known := _BY_SUFFIX.get(path.suffix.lower()):
-        return known
-    return "vasp" if _VASP.search(path.name) and path.suffix.lower() not in _NEVER_VASP else None
+def suffix_of(name: str) -> str:
+    return unpacked_name(name)[0].suffix.lower()
+
+
+def archive_kind(name: str) -> str | None:
+    return _ARCHIVES.get(suffix_of(name))
 
 
 def stem_of(name: str) -> str:

@@ -14,8 +14,8 @@ from typing import IO, Any
 
 from psi_pipeline import limits
 from psi_pipeline.errors import BadInput
-from psi_pipeline.readers.sources.listing import Origin
-from psi_pipeline.readers.sources.names import format_of, is_hidden, unpacked_name
+from psi_pipeline.readers.sources.listing import IsKnown, Origin
+from psi_pipeline.readers.sources.names import archive_kind, is_hidden, unpacked_name
 from psi_pipeline.readers.sources.text import storable
 from psi_pipeline.readers.sources.urls import is_url
 
@@ -59,7 +59,6 @@ class Source:
 
     name: str
     label: str
-    format: str | None
     named: bool
     open: Callable[[], Any]  # a context manager that gives a binary stream
     path: str | None = None  # if it is a plain local file
@@ -94,9 +93,7 @@ def _source(
     name: str, label: str, named: bool, open_raw: Callable[[], Any], allowance: _Allowance | None
 ) -> Source:
     """`allowance` is None for bytes that are stored as they are read."""
-    codec = unpacked_name(label)[1] or {"tgz": "gzip", "tbz2": "bz2", "txz": "lzma"}.get(
-        label.lower().rpartition(".")[2]
-    )
+    codec = unpacked_name(label)[1]
 
     @contextmanager
     def unpacked() -> Iterator[IO[bytes]]:
@@ -106,12 +103,12 @@ def _source(
                 stream = stack.enter_context(importlib.import_module(codec).open(stream))
             yield io.BufferedReader(_Metered(stream, allowance)) if allowance else stream
 
-    return Source(name, label, format_of(label), named, unpacked)
+    return Source(name, label, named, unpacked)
 
 
 def _members(archive: Source) -> Iterator[tuple[str, Callable[[], Any]]]:
     """Regular files only: links in an archive are never followed, and nothing is extracted."""
-    if archive.format == "zip":
+    if archive_kind(archive.label) == "zip":
         with archive.local_path() as path, zipfile.ZipFile(path) as bundle:
             for info in sorted(bundle.infolist(), key=lambda info: info.filename):
                 if not info.is_dir() and info.external_attr >> 28 != 0o12:
@@ -126,22 +123,24 @@ def _members(archive: Source) -> Iterator[tuple[str, Callable[[], Any]]]:
             raise BadInput("the archive is cut short")
 
 
-def _expand(source: Source, allowance: _Allowance, depth: int) -> Iterator[Source | None]:
-    if source.format not in ("zip", "tar"):
+def _expand(
+    source: Source, is_known: IsKnown, allowance: _Allowance, depth: int
+) -> Iterator[Source | None]:
+    if not archive_kind(source.label):
         yield source
         return
     if depth == _DEEPEST:
         raise BadInput(f"archives are nested more than {_DEEPEST} deep")
     for name, open_member in _members(source):
         name = storable(name.replace("\\", "/")).removeprefix("./")
-        if is_hidden(name) or not format_of(name):
+        if is_hidden(name) or not is_known(name):
             yield None
         else:
             member = _source(f"{source.name}/{name}", name, False, open_member, allowance)
-            yield from _expand(member, allowance, depth + 1)
+            yield from _expand(member, is_known, allowance, depth + 1)
 
 
-def sources_of(origin: Origin) -> Iterator[Source | None]:
+def sources_of(origin: Origin, is_known: IsKnown) -> Iterator[Source | None]:
     """The file itself, or an archive's members, with None for each that is passed over."""
 
     def open_raw() -> Any:
@@ -155,9 +154,9 @@ def sources_of(origin: Origin) -> Iterator[Source | None]:
 
     allowance = _Allowance(origin.size)
     plain = not is_url(origin.location) and not unpacked_name(origin.label)[1]
-    plain = plain and format_of(origin.label) != "tar"
+    plain = plain and archive_kind(origin.label) != "tar"
     source = _source(
         origin.name, origin.label, origin.named, open_raw, None if plain else allowance
     )
     source.path = origin.location if plain else None
-    return _expand(source, allowance, 0)
+    return _expand(source, is_known, allowance, 0)

@@ -4,10 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from psi_pipeline.errors import BadInput
-from psi_pipeline.readers.events.spellings import UNIT_NAMES
-
-Mapped = tuple[tuple[str, tuple[str, ...]], ...]
+from psi_pipeline.errors import BadInput, Unrelated
+from psi_pipeline.settings import UNIT_NAMES, Columns
 
 _NAMES = {
     "id": ("id", "material_id", "entry_id"),
@@ -31,10 +29,6 @@ OPTIMADE_COLUMNS = (
     "structure_features",
     "assemblies",
 )
-
-
-class Unrelated(BadInput):
-    """Not our kind of file: passed over in a folder, and rejected if it was asked for by name."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +62,7 @@ def _find(headings: list[str], role: str) -> list[int]:
     ]
 
 
-def find_layout(header: Sequence[str], mapped: Mapped) -> Layout:
+def find_layout(header: Sequence[str], mapped: Columns) -> Layout:
     headings = [_plain(heading) for heading in header]
     columns: dict[str, tuple[int, ...]] = {}
     rivals: dict[str, list[str]] = {}
@@ -128,7 +122,9 @@ def find_layout(header: Sequence[str], mapped: Mapped) -> Layout:
     return Layout(kind, columns, units, unused)
 
 
-def find_header(rows: Sequence[Sequence[Sequence[str]]], mapped: Mapped) -> tuple[int, int, Layout]:
+def find_header(
+    rows: Sequence[Sequence[Sequence[str]]], mapped: Columns
+) -> tuple[int, int, Layout]:
     """The header among a file's first rows, which may follow a title and empty rows.
 
     Each row comes split in one or more ways. Returns the row, the way, and the layout.

@@ -17,6 +17,8 @@ from psi_pipeline import limits
 from psi_pipeline.arrays import numbers, single, text_bytes
 from psi_pipeline.errors import BadInput, brief
 from psi_pipeline.kernels import Array, Bytes, kernel
+from psi_pipeline.readers.base import Format
+from psi_pipeline.readers.sources.opening import Source
 from psi_pipeline.readers.sources.text import (
     GUESSED,
     decode_column,
@@ -195,7 +197,7 @@ def _may_be_padded(column: pa.Array) -> bool:
     return bool(text_bytes(column)[1].view(np.int8).min(initial=127) <= 32)
 
 
-def read_delimited(stream: IO[bytes], settings: Settings) -> Table:
+def _table_of(stream: IO[bytes], settings: Settings) -> Table:
     blocks = _utf8_blocks(stream, settings.encoding)
     head = next(blocks, b"")
     found = [match for match, _ in zip(_LINE.finditer(head, 0, 2**20), range(_TITLE_LINES))]
@@ -208,3 +210,11 @@ def read_delimited(stream: IO[bytes], settings: Settings) -> Table:
     is_long = len(head) > _BLOCK // 8
     table.batches = _batches(_ahead(row_blocks) if is_long else row_blocks, width, separator, table)
     return table
+
+
+def _read(source: Source, settings: Settings) -> Iterator[Table]:
+    with source.open() as stream:
+        yield _table_of(stream, settings)
+
+
+DELIMITED = Format(_read, (".csv", ".tsv", ".tab", ".psv"))

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,7 +13,13 @@ import pyarrow.compute as pc
 from psi_pipeline.readers.sources.text import decode_unmarked, storable
 from psi_pipeline.readers.tables.columns import Layout
 
-Row = tuple[int, Sequence[Any], str | None]  # line, cells, and what is wrong with it
+NO_ROWS = "the table has a header but no rows"
+
+
+class Row(NamedTuple):
+    line: int
+    cells: Sequence[Any]
+    flaw: str | None = None  # why it is unusable
 
 
 @dataclass
@@ -77,11 +83,12 @@ def by_role(
 def batches_of_rows(layout: Layout, rows: Iterable[Row]) -> Iterator[pa.Table]:
     """From rows of Python values. Empty rows are dropped."""
     wanted = sorted({i for found in layout.columns.values() for i in found})
-    filled = (row for row in rows if row[2] or any(cell not in (None, "") for cell in row[1]))
+    filled = (row for row in rows if row.flaw or any(cell not in (None, "") for cell in row.cells))
     while chunk := list(islice(filled, 100_000 if layout.kind == "events" else 500)):
         columns = {
             i: pa.array(
-                [cell_text(row[1][i]) if i < len(row[1]) else None for row in chunk], pa.string()
+                [cell_text(row.cells[i]) if i < len(row.cells) else None for row in chunk],
+                pa.string(),
             )
             for i in wanted
         }

@@ -1,11 +1,10 @@
-"""CIF to sites. gemmi reads the syntax; every step from tags to sites is taken here."""
+"""CIF to sites. Every step from a block's tags to its full cell is taken here."""
 
 import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import gemmi
 import numpy as np
 
 from psi_pipeline import limits
@@ -13,115 +12,33 @@ from psi_pipeline.crystals.cells import cell_of, coinciding
 from psi_pipeline.crystals.model import Structure
 from psi_pipeline.crystals.reduction import FAR_SITE, NOT_FINITE, PROBLEMS, SITE_COUNT, problem_of
 from psi_pipeline.crystals.species import SpeciesBook
-from psi_pipeline.errors import BadInput, brief
+from psi_pipeline.errors import BadInput
 from psi_pipeline.kernels import Floats, Ints
 from psi_pipeline.readers.crystals.cif.elements import contradicts, element_of, formula_amounts
 from psi_pipeline.readers.crystals.cif.symmetry import find_symmetry
+from psi_pipeline.readers.crystals.cif.tags import Tags, number
+from psi_pipeline.readers.crystals.entry import Parsed
 
 CELL_TAGS = tuple(f"_cell_length_{axis}" for axis in "abc") + tuple(
     f"_cell_angle_{angle}" for angle in ("alpha", "beta", "gamma")
 )
-_USED = ("_cell", "_atom_site", "_symmetry", "_space_group", "_chemical_formula_sum")
 _UNSUPPORTED = re.compile(r"_space_group_symop_(magn|ssg)|_cell_modulation|_space_group_magn_name")
-_BOUNDARY = re.compile(r"^(?:;|[ \t]*data_(\S*))", re.M | re.I)
-_ATOMS = re.compile(r"_atom_site[._](fract|cartn)_", re.I)
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)(?:\(\d*\.?\d*\))?|(-?\d/[1-9])")
 
 
-class Block(NamedTuple):
-    name: str
-    line: int
-    text: str
-
-
-def split_blocks(text: str) -> tuple[list[Block], list[str]]:
-    """The data blocks with atoms, and warnings. Split here, one broken block spares the others."""
-    starts, quoted = [], False
-    for match in _BOUNDARY.finditer(text):
-        if match[1] is None:
-            quoted = not quoted
-        elif not quoted:
-            starts.append(match)
-    if not starts:
-        raise BadInput("there is no CIF data block (a line that starts with data_)")
-    blocks, warnings, line, counted = [], list[str](), 1, 0
-    for match, end in zip(starts, [later.start() for later in starts[1:]] + [len(text)]):
-        line, counted = line + text.count("\n", counted, match.start()), match.start()
-        body = text[match.start() : end]
-        if _ATOMS.search(body):
-            blocks.append(Block(match[1], line, body))
-        elif re.search(r"_cell[._]length", body, re.I) and len(warnings) < 3:
-            warnings.append(f"block {match[1][:40]!r} has a cell but no atoms, and was passed over")
-    if not blocks:
-        raise BadInput("there are no atom sites with coordinates", line)
-    return blocks, warnings
-
-
-class _Tags:
-    """A block's values by tag, in lower case and with dots as underscores. Unknown is None."""
-
-    def __init__(self, text: str) -> None:
-        try:
-            document = gemmi.cif.read_string(
-                re.sub(r"\A\s*data_\S*", "data_x", text, flags=re.I), 0
-            )
-        except (ValueError, RuntimeError) as error:
-            place = re.match(r"\w+:(\d+)\S*\s*(?:in data_x: )?(.*)", brief(error))
-            raise BadInput(
-                f"the CIF syntax is broken: {place[2] if place else brief(error)}",
-                int(place[1]) if place else None,
-            ) from None
-        if len(document) != 1:
-            raise BadInput("a data block begins in the middle of a line")
-        self.columns: dict[str, list[str | None]] = {}
-        for item in document[0]:
-            if item.pair:
-                self._add(item.pair[0], [item.pair[1]])
-            elif item.loop and any(tag.lower().startswith(_USED) for tag in item.loop.tags):
-                cells, width = item.loop.values, item.loop.width()
-                for i, tag in enumerate(item.loop.tags):
-                    self._add(tag, cells[i::width])
-
-    def _add(self, tag: str, raw: list[str]) -> None:
-        tag = tag.lower().replace(".", "_")
-        if tag.startswith(_USED):
-            values: list[str | None] = [
-                None
-                if v in ("?", ".")
-                else (gemmi.cif.as_string(v).strip() if v[:1] in "'\";" else v) or None
-                for v in raw
-            ]
-            if self.columns.setdefault(tag, values) != values:
-                raise BadInput(f"{tag} is given twice, with different values")
-
-    def known(self, *tags: str) -> list[str]:
-        for tag in tags:
-            if values := [value for value in self.columns.get(tag, ()) if value and value != "?"]:
-                return values
-        return []
-
-
-def _number(text: str | None, what: str) -> float:
-    match = _NUMBER.fullmatch((text or "").replace("−", "-"))
-    if not match:
-        raise BadInput(f"{what} is {f'not a number: {text[:40]!r}' if text else 'unknown'}")
-    return float(match[1]) if match[1] else int(match[2][:-2]) / int(match[2][-1])
-
-
-def _cell(tags: _Tags, warnings: list[str]) -> Floats:
+def _cell(tags: Tags, warnings: list[str]) -> Floats:
     parameters = []
     for tag in CELL_TAGS:
         if "angle" in tag and tag not in tags.columns:
             warnings.append(f"{tag} is not given, and was taken as 90")
         default = "90" if "angle" in tag and tag not in tags.columns else None
-        parameters.append(_number(next(iter(tags.known(tag)), default), tag))
+        parameters.append(number(next(iter(tags.known(tag)), default), tag))
     cell = cell_of(np.array(parameters))
     if problem := problem_of(cell, np.zeros((1, 3))):
         raise BadInput(f"{PROBLEMS[problem]}: its lengths and angles are {parameters}")
     return cell
 
 
-def _to_fractional(tags: _Tags, cell: Floats, cartesian: Floats) -> Floats:
+def _to_fractional(tags: Tags, cell: Floats, cartesian: Floats) -> Floats:
     for prefix in ("_atom_sites_fract_tran", "_atom_sites_cartn_tran"):
         for matrix, vector in (
             ("_matrix_{}{}", "_vector_{}"),
@@ -130,10 +47,9 @@ def _to_fractional(tags: _Tags, cell: Floats, cartesian: Floats) -> Floats:
             names = [prefix + matrix.format(i, j) for i in "123" for j in "123"]
             if not tags.known(names[0]):
                 continue
-            m = np.reshape([_number("".join(tags.known(name)), name) for name in names], (3, 3))
+            m = np.reshape([number("".join(tags.known(name)), name) for name in names], (3, 3))
             v = [
-                _number("".join(tags.known(prefix + vector.format(i))) or "0", prefix)
-                for i in "123"
+                number("".join(tags.known(prefix + vector.format(i))) or "0", prefix) for i in "123"
             ]
             return (
                 cartesian @ m.T + v if "fract" in prefix else (cartesian - v) @ np.linalg.inv(m).T
@@ -149,7 +65,7 @@ class _Listed(NamedTuple):
     fractional: Floats
 
 
-def _listed_sites(tags: _Tags, cell: Floats, stated: set[str], warnings: list[str]) -> _Listed:
+def _listed_sites(tags: Tags, cell: Floats, stated: set[str], warnings: list[str]) -> _Listed:
     frame = (
         "fract"
         if tags.known("_atom_site_fract_x") or not tags.known("_atom_site_cartn_x")
@@ -170,15 +86,15 @@ def _listed_sites(tags: _Tags, cell: Floats, stated: set[str], warnings: list[st
         raise BadInput("the atom sites' columns differ in length")
     rows: list[Any] = []
     elements: dict[tuple[str, bool], int] = {}
-    for number, (label, symbol, occupied, flag, *xyz) in enumerate(zip(*columns), 1):
-        name = (label or symbol or f"number {number}")[:40]
-        occupancy = _number(occupied or "1", f"the occupancy of site {name}")
+    for row, (label, symbol, occupied, flag, *xyz) in enumerate(zip(*columns), 1):
+        name = (label or symbol or f"number {row}")[:40]
+        occupancy = number(occupied or "1", f"the occupancy of site {name}")
         if occupancy == 0 or (flag or "").lower() == "dum":
             continue
         key = (symbol or label or "", not symbol)
         if key not in elements:
             elements[key] = element_of(*key, stated, warnings)
-        position = [_number(value, f"a coordinate of site {name}") for value in xyz]
+        position = [number(value, f"a coordinate of site {name}") for value in xyz]
         rows.append((name, symbol or "", elements[key], occupancy, position))
     if not rows:
         raise BadInput("every site is empty or a dummy")
@@ -238,9 +154,9 @@ def _expand(
     return Structure(cell, images[first] + means, species), warnings
 
 
-def read_block(text: str, book: SpeciesBook) -> tuple[Structure, list[str]]:
-    """One data block's full cell, and warnings. Lines in errors count from the block's first."""
-    tags, warnings = _Tags(text), list[str]()
+def read_block(text: str) -> Parsed:
+    """One data block's full cell. Lines in errors count from the block's first."""
+    tags, book, warnings = Tags(text), SpeciesBook(), list[str]()
     if any(_UNSUPPORTED.match(tag) for tag in tags.columns):
         raise BadInput("magnetic and modulated symmetry are not supported")
     cell = _cell(tags, warnings)
@@ -265,4 +181,4 @@ def read_block(text: str, book: SpeciesBook) -> tuple[Structure, list[str]]:
     _, _, choice, structure, notes = min(readings(), key=lambda reading: reading[:3])
     if len(symmetry.choices) > 1:
         notes.append(f"the origin choice is not stated; choice {-choice} is a guess")
-    return structure, list(dict.fromkeys(warnings + symmetry.warnings + notes))
+    return Parsed(structure, book, tuple(dict.fromkeys(warnings + symmetry.warnings + notes)))

@@ -12,11 +12,10 @@ from matplotlib.patches import Polygon
 from psi_pipeline.crystals.space import space_densities
 from psi_pipeline.density.sequence import PeriodicSequence
 from psi_pipeline.errors import PsiError, UsageError, printable
+from psi_pipeline.explain.lines import Line
+from psi_pipeline.explain.records import CrystalRecord, Record
 from psi_pipeline.kernels import Array, Floats
-from psi_pipeline.report.projections import Line
 from psi_pipeline.settings import Settings
-from psi_pipeline.store.payload import CRYSTAL
-from psi_pipeline.store.records import Record
 
 KINDS = ("intervals", "curves", "densigram", "trapezoids")
 _CURVES, _MOST_SHAPES = 8, 200
@@ -153,19 +152,18 @@ def plot_space(t: Floats, psi: Floats, error: float, title: str, unit: str, path
 def plot_record(
     record: Record, path: str, kind: str, k: int | None, direction: int, settings: Settings
 ) -> None:
-    title = record["id"][:60] + (f", {record['formula'][:40]}" if record.kind == CRYSTAL else "")
-    if record.kind != CRYSTAL and (kind == "space" or direction):
-        raise UsageError("--kind space and --direction are for crystals")
     if kind == "space":
-        cell, _, _, sites, _, radii = record.crystal
-        t, psi, errors = space_densities(cell, sites, radii, settings)
-        plot_space(t, psi, errors.max(), f"{title}, in 3D", "Å", path)
+        if not isinstance(record, CrystalRecord):
+            raise UsageError("--kind space is for crystals")
+        crystal = record.crystal
+        t, psi, errors = space_densities(crystal.cell, crystal.fractional, crystal.radii, settings)
+        plot_space(t, psi, errors.max(), f"{record.title()}, in 3D", "Å", path)
         return
+    if direction >= record.directions:
+        raise UsageError("--direction is for crystals")
     starts, ends, period = record.intervals(direction)
     unit = record.unit or "the data's unit"
-    if record.kind == CRYSTAL:
-        title += f", projected across planes {period:.2f} Å apart"
-    elif unit == "s" and period >= 600:
+    if unit == "s" and period >= 600:
         unit, size = ("h", 3600) if period >= 6 * 3600 else ("min", 60)
         starts, ends, period = starts / size, ends / size, period / size
     line = Line.of(starts, ends, period)
@@ -184,4 +182,4 @@ def plot_record(
             (_draw_curves if name == "curves" else _draw_densigram)(
                 axes, curves, unit, "the period", end
             )
-    _save(figure, title, path)
+    _save(figure, record.title(direction), path)

@@ -1,0 +1,1 @@
+"""Single records and pairs: loading, comparing in words, features and plots."""

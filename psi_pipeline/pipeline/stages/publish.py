@@ -1,0 +1,125 @@
+"""The last stage: commit the new manifest, and move the staged tables into place."""
+
+import json
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import pyarrow as pa
+
+from psi_pipeline import __version__
+from psi_pipeline.errors import PsiError
+from psi_pipeline.pipeline.context import Run
+from psi_pipeline.pipeline.stages.enrol import Enrolled
+from psi_pipeline.pipeline.stages.fingerprint import Fingerprinted
+from psi_pipeline.pipeline.stages.index import Indexed
+from psi_pipeline.pipeline.stages.match import Matched
+from psi_pipeline.pipeline.stages.plan import Plan
+from psi_pipeline.pipeline.stages.read import Read
+from psi_pipeline.pipeline.stages.write import Written
+from psi_pipeline.pipeline.summary import Summary
+from psi_pipeline.readers.sources.urls import without_secrets
+from psi_pipeline.store import manifest
+from psi_pipeline.store.folder import WORK
+from psi_pipeline.store.manifest import Manifest, Staged
+from psi_pipeline.store.schemas import FORMAT_VERSION, SCHEMAS, STAGES, Counts, part_name
+
+
+class Outcomes(NamedTuple):
+    plan: Plan
+    read: Read
+    fingerprinted: Fingerprinted
+    enrolled: Enrolled
+    indexed: Indexed
+    matched: Matched
+    written: Written
+
+
+def _counts(outcomes: Outcomes) -> Counts:
+    plan, parts = outcomes.plan, outcomes.written.parts
+    records, duplicates = sum(p.size for p in parts), sum(p.duplicates for p in parts)
+    return Counts(
+        sources_read=len(plan.changed),
+        sources_unchanged=len(plan.listing.origins) - len(plan.changed),
+        sources_missing=plan.missing,
+        passed_over=outcomes.read.passed_over,
+        read=sum(part.size for part in outcomes.fingerprinted.parts),
+        added=outcomes.indexed.added,
+        removed=outcomes.enrolled.removed,
+        records=records,
+        kept=records - duplicates,
+        duplicates=duplicates,
+        rejected=outcomes.written.rejects.count,
+        warned=sum(part.warned for part in parts),
+        **outcomes.matched.counts._asdict(),
+    )
+
+
+def _summary(run: Run, outcomes: Outcomes) -> Summary:
+    counts, parts, failure = _counts(outcomes), outcomes.written.parts, None
+    if not counts.read and not (counts.sources_unchanged and parts):
+        failure = "nothing could be read"
+    elif run.request.strict and counts.rejected:
+        failure = f"{counts.rejected:,} rejected, and --strict is on"
+    return Summary(
+        command=run.job.command,
+        out=str(run.job.folder),
+        counts=counts,
+        first_rejects=outcomes.written.rejects.first,
+        example_warning=next((part.warning for part in reversed(parts) if part.warning), ""),
+        has_old_report=run.job.folder.exists("report.html"),
+        failure=failure,
+    )
+
+
+def _stage_run_row(run: Run, counts: Counts, seconds: Mapping[str, float]) -> Staged:
+    versions = {"psi-pipeline": __version__} | {m.__name__: m.__version__ for m in (np, numba, pa)}
+    inputs = map(without_secrets, run.request.inputs[:100])
+    row = {
+        "run": run.job.run,
+        "command": run.job.command.name,
+        "started": run.started,
+        "format_version": FORMAT_VERSION,
+        "versions": json.dumps(versions),
+        "inputs": [name.encode(errors="replace").decode() for name in inputs],
+        "settings": json.dumps(run.job.settings.as_config()),
+        **counts._asdict(),
+        **{f"{stage}_seconds": seconds[stage] for stage in STAGES},
+    }
+    columns = {name: [value] for name, value in row.items()}
+    file = manifest.write_parquet(run.job.folder, f"{WORK}/run.parquet", SCHEMAS["runs"], [columns])
+    return Staged(file, part_name("runs", run.job.run))
+
+
+def _next_manifest(run: Run, outcomes: Outcomes, run_row: Staged) -> Manifest:
+    plan, read, written = outcomes.plan, outcomes.read, outcomes.written
+    origins = run.base.origins | plan.stamps | dict.fromkeys(read.failed, "")
+    for name in (*plan.pruned, *read.unrelated):
+        del origins[name]
+    gone = {part.number for part in run.published.parts} - {part.number for part in written.parts}
+    by_part = [table for table in run.job.command.tables if table not in ("rejects", "runs")]
+    return Manifest(
+        run.job.command.name,
+        runs=run.job.run,
+        last_part=run.base.last_part + len(outcomes.fingerprinted.parts),
+        settings=run.job.settings.as_config(),
+        origins=origins,
+        parts=written.parts,
+        rejects=written.rejects.state,
+        against=str(run.database.folder) if run.database else None,
+        obsolete=[part_name(table, number) for number in sorted(gone) for table in by_part],
+        staged=[*written.staged, run_row],
+    )
+
+
+def publish(run: Run, outcomes: Outcomes, seconds: Mapping[str, float]) -> Summary:
+    summary = _summary(run, outcomes)
+    would_lose_records = outcomes.plan.listing.unreachable or not outcomes.written.parts
+    if run.request.rebuild and run.published.parts and would_lose_records:
+        refusal = "not rebuilt, as inputs could not be read; the old tables stand"
+        raise PsiError("\n".join([refusal, *summary.reject_lines()]))
+    after = _next_manifest(run, outcomes, _stage_run_row(run, summary.counts, seconds))
+    run.verify_lock()
+    manifest.publish(run.job.folder, run.published, after)
+    return summary

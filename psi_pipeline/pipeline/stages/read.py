@@ -1,0 +1,211 @@
+"""The read stage: stream each origin once, and cut it into partitions for other workers."""
+
+import tarfile
+import zipfile
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+
+import pyarrow as pa
+
+from psi_pipeline.arrays import digest
+from psi_pipeline.errors import BadInput, Unrelated, brief
+from psi_pipeline.pipeline.context import Run
+from psi_pipeline.pipeline.records import Place, PlacedReject
+from psi_pipeline.pipeline.spool import EntryFile, EventTable, Spool
+from psi_pipeline.pipeline.stages.plan import Plan, Ranked
+from psi_pipeline.pipeline.tasks import (
+    CRASHED,
+    Job,
+    Step,
+    Workers,
+    batched,
+    is_out_of_space,
+    may_pass,
+)
+from psi_pipeline.readers.crystals.entry import Entry
+from psi_pipeline.readers.registry import Item, is_known, read_source
+from psi_pipeline.readers.sources.listing import Origin
+from psi_pipeline.readers.sources.names import stem_of
+from psi_pipeline.readers.sources.opening import TooLarge, sources_of
+from psi_pipeline.readers.sources.text import storable
+from psi_pipeline.readers.sources.urls import is_database, scrub
+from psi_pipeline.readers.tables.rows import NO_ROWS
+from psi_pipeline.store.identity import origin_hash
+
+_TASK_BYTES = 24 * 2**20
+
+
+@dataclass(frozen=True)
+class ReadTask:
+    origins: tuple[Ranked, ...]
+    give_up: bool = False
+
+
+@dataclass
+class ReadResult:
+    entry_files: list[EntryFile] = field(default_factory=list)
+    event_tables: list[EventTable] = field(default_factory=list)
+    rejects: str | None = None
+    failed: list[str] = field(default_factory=list)  # this and the next two name origins
+    emptied: list[str] = field(default_factory=list)  # those failed that have a header but no rows
+    unrelated: list[str] = field(default_factory=list)
+    passed_over: int = 0
+    try_again: bool = False  # a failure may pass, so the next run must not reuse this result
+
+    @property
+    def version(self) -> str:
+        """Such a task may give other partitions under the same names next time."""
+        return digest(self.entry_files, self.event_tables, self.failed)
+
+
+class _NoRows(BadInput):
+    """Perhaps it is being filled anew, so its old records go only with --prune."""
+
+
+def _reason(error: Exception, origin: Origin) -> str:
+    if isinstance(error, BadInput):
+        return scrub(str(error), origin.location)
+    if isinstance(error, EOFError | zipfile.BadZipFile | tarfile.TarError):
+        return f"the file is damaged or cut short: {brief(error)}"
+    cause = getattr(error, "strerror", None) or brief(error)
+    return f"cannot be read: {scrub(cause, origin.location)}"
+
+
+class _OriginReader:
+    def __init__(self, job: Job, spool: Spool, ranked: Ranked) -> None:
+        self._job, self._spool, (self._rank, self._origin) = job, spool, ranked
+        self._hash = origin_hash(self._origin.name)
+        self.rows = self.rejected = self.passed_over = 0
+
+    def reject(self, source: str, error: Exception) -> None:
+        line, reason = getattr(error, "line", None), storable(_reason(error, self._origin))
+        self._spool.rejects.append(PlacedReject(self._hash, source, None, line, reason))
+        self.rejected += 1
+
+    def _add(self, source: str, stem: str, items: Iterable[Item]) -> None:
+        before = self.rows
+        for item in items:
+            if isinstance(item, Entry):
+                place = Place(source, self._hash, self._rank, self.rows)
+                self.rows += self._spool.add_entry(item, place)
+                continue
+            place = Place(source + item.part, self._hash, self._rank, self.rows)
+            if item.layout.kind == "events":
+                self.rows += self._spool.add_event_table(item, place, stem)
+            else:
+                self.rows += self._spool.add_crystal_table(item, place)
+        if self.rows == before:
+            raise _NoRows(NO_ROWS)
+
+    def read(self) -> None:
+        """An archive's member that cannot be read is rejected by itself."""
+        origin, settings = self._origin, self._job.settings
+        if is_database(origin.location):
+            from psi_pipeline.readers.tables.sql import read_database  # slow to load
+
+            with read_database(origin.location, origin.table, origin.query, settings) as table:
+                self._add(origin.name, origin.table or "query", [table])
+            return
+        for source in sources_of(origin, is_known):
+            if source is None:
+                self.passed_over += 1
+                continue
+            try:
+                self._add(source.name, stem_of(source.label), read_source(source, settings))
+            except Exception as error:  # each library has exceptions of its own for a broken file
+                is_members = source.name != origin.name and not isinstance(error, TooLarge)
+                if not is_members or may_pass(error) or is_out_of_space(error):
+                    raise
+                if isinstance(error, Unrelated):
+                    self.passed_over += 1
+                else:
+                    self.reject(source.name, error)
+        if not self.rows and not self.rejected:
+            raise Unrelated("the archive holds no file of a known format")
+
+
+def _read_origin(job: Job, spool: Spool, ranked: Ranked, give_up: bool, result: ReadResult) -> None:
+    origin, reader = ranked.origin, _OriginReader(job, spool, ranked)
+    try:
+        if give_up:
+            raise BadInput(CRASHED)
+        reader.read()
+    except Exception as error:
+        if is_out_of_space(error):
+            raise
+        if may_pass(error) and not job.last_try:
+            raise ConnectionError(_reason(error, origin)) from None
+        if isinstance(error, Unrelated) and not origin.named:
+            result.passed_over += 1
+            result.unrelated.append(origin.name)
+        else:
+            reader.reject(origin.name, error)
+            result.failed.append(origin.name)
+            if isinstance(error, _NoRows):
+                result.emptied.append(origin.name)
+            if isinstance(error, OSError) and (may_pass(error) or error.errno is not None):
+                result.try_again = True
+    result.passed_over += reader.passed_over
+
+
+def read_origins(job: Job, task: ReadTask) -> ReadResult:
+    with ThreadPoolExecutor(1) as writer:
+        spool = Spool(job, writer)
+        result = ReadResult(spool.entry_files, spool.event_tables)
+        for ranked in task.origins:
+            _read_origin(job, spool, ranked, task.give_up, result)
+        spool.close()
+    result.rejects = job.write_rejects(spool.rejects)
+    return result
+
+
+def _divide(task: ReadTask) -> list[ReadTask]:
+    if len(task.origins) == 1:
+        return [] if task.give_up else [replace(task, give_up=True)]
+    size = -(-len(task.origins) // 16)
+    return [ReadTask(task.origins[i : i + size]) for i in range(0, len(task.origins), size)]
+
+
+def _is_lasting(result: ReadResult) -> bool:
+    return not result.try_again
+
+
+_READ = Step("Reading", read_origins, ReadResult, _divide, _is_lasting)
+
+
+@dataclass(frozen=True)
+class Read:
+    results: list[ReadResult]
+    rejects: list[str]  # files
+    failed: set[str]  # origins
+    unrelated: set[str]
+    passed_over: int
+    touched: str  # a file of the stored origins that were read again or pruned
+
+
+def _note_touched(run: Run, plan: Plan, spared: set[str]) -> str:
+    """`replaced` says that no record of the origin stays unless it was read again."""
+    known = [name for name in (*plan.stamps, *plan.pruned) if name in run.base.origins]
+    origins = pa.array(map(origin_hash, known), pa.int64())
+    replaced = pa.array([name not in spared for name in known], pa.bool_())
+    return run.job.write_note(pa.table({"origin": origins, "replaced": replaced}))
+
+
+def read(run: Run, workers: Workers, plan: Plan) -> Read:
+    weighed = ((ranked, ranked.weight) for ranked in plan.changed)
+    results = workers.map(_READ, [ReadTask(origins) for origins in batched(weighed, _TASK_BYTES)])
+    failed = {name for result in results for name in result.failed}
+    emptied = {name for result in results for name in result.emptied}
+    lost = [
+        PlacedReject(0, name, None, None, why) for name, why in plan.listing.unreachable.items()
+    ]
+    lost_file = replace(run.job, name=digest(lost)).write_rejects(lost)
+    return Read(
+        results=results,
+        rejects=[file for file in (lost_file, *(result.rejects for result in results)) if file],
+        failed=failed,
+        unrelated={name for result in results for name in result.unrelated},
+        passed_over=plan.listing.passed_over + sum(result.passed_over for result in results),
+        touched=_note_touched(run, plan, failed - emptied if run.request.prune else failed),
+    )

@@ -1,0 +1,71 @@
+"""ASE's atoms and pymatgen's structures, which other readers and the Python API hand over."""
+
+from typing import Any
+
+import numpy as np
+
+from psi_pipeline.errors import BadInput
+from psi_pipeline.readers.crystals import sites
+from psi_pipeline.readers.crystals.entry import Parsed
+
+Mixture = dict[str, float]
+
+
+def _mixtures_by_site(atoms: Any, mixtures: dict[str, Mixture]) -> list[Mixture]:
+    """ASE's table of occupancies is keyed by site kinds, which some formats do not store."""
+    if "spacegroup_kinds" in atoms.arrays or atoms.get_tags().any():
+        kinds = atoms.arrays.get("spacegroup_kinds", atoms.get_tags())
+        options = [[mixtures.get(str(kind), {})] for kind in kinds]
+    else:
+        distinct = list({frozenset(m.items()): m for m in mixtures.values()}.values())
+        options = [distinct] * len(atoms)
+    fitting = [[m for m in each if symbol in m] for symbol, each in zip(atoms.symbols, options)]
+    if any(len(each) != 1 for each in fitting):
+        raise BadInput("it does not say which site has which partial occupancy; use CIF or extxyz")
+    return [each[0] for each in fitting]
+
+
+def _disorder(atoms: Any) -> list[Mixture] | None:
+    """The partial occupancies that ASE keeps on the side."""
+    occupancy, shares = atoms.info.get("occupancy"), atoms.arrays.get("occupancy")
+    if isinstance(occupancy, dict):
+        mixtures = {str(kind): mixture for kind, mixture in occupancy.items()}
+        if any(list(mixture.values()) != [1] for mixture in mixtures.values()):
+            return _mixtures_by_site(atoms, mixtures)
+    elif shares is not None:
+        return [{symbol: float(share)} for symbol, share in zip(atoms.symbols, shares)]
+    return None
+
+
+def from_ase(atoms: Any) -> Parsed:
+    sites.require_periodic(atoms.pbc)
+    if not atoms.cell.array.any():
+        raise BadInput("the entry is not periodic: it has no lattice_vectors")
+    cell = sites.cell_vectors(atoms.cell.array)
+    fractional = atoms.positions @ np.linalg.inv(cell)
+    if (mixtures := _disorder(atoms)) is None:
+        return sites.checked(cell, fractional, atoms.get_chemical_symbols())
+    occupants = [sites.occupants_of(each.items(), i) for i, each in enumerate(mixtures)]
+    return sites.checked_mixtures(cell, fractional, occupants)
+
+
+def from_pymatgen(structure: Any) -> Parsed:
+    if not hasattr(structure, "lattice"):
+        raise BadInput("the entry is not periodic: it has no lattice")
+    sites.require_periodic(structure.lattice.pbc)
+    cell = sites.cell_vectors(structure.lattice.matrix)
+    occupants = [
+        sites.occupants_of(((kind.symbol, share) for kind, share in site.species.items()), i)
+        for i, site in enumerate(structure.sites)
+    ]
+    fractional = sites.vectors(structure.frac_coords, "the list of positions")
+    return sites.checked_mixtures(cell, fractional, occupants)
+
+
+def is_crystal_object(thing: Any) -> bool:
+    """By its members, so that neither library need be imported."""
+    return hasattr(thing, "get_chemical_symbols") or hasattr(thing, "sites")
+
+
+def from_object(thing: Any) -> Parsed:
+    return from_ase(thing) if hasattr(thing, "get_chemical_symbols") else from_pymatgen(thing)

@@ -1,0 +1,53 @@
+"""Tables with a crystal in each row."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from psi_pipeline.arrays import single
+from psi_pipeline.errors import BadInput
+from psi_pipeline.readers.crystals.batches import ENTRIES, entry_table
+from psi_pipeline.readers.crystals.cif.blocks import parse_cif_cell
+from psi_pipeline.readers.crystals.entry import Entry, attempt
+from psi_pipeline.readers.crystals.json_objects import parse_json, parse_structure
+from psi_pipeline.readers.tables.rows import Table, as_text
+
+_PARSERS = {"cif": parse_cif_cell, "structure": parse_json}  # by the column that holds the text
+
+
+def _of_texts(batch: pa.Table, role: str) -> pa.Table:
+    columns = {
+        **{name: batch[name] for name in ("id", "line", "flaw")},
+        "warnings": pa.repeat("", len(batch)),
+        "parser": pa.repeat(_PARSERS[role].__name__, len(batch)),
+        "text": as_text(single(batch[role])),
+    }
+    if batch["flaw"].null_count < len(batch):
+        columns["text"] = pc.if_else(batch["flaw"].is_valid(), "", columns["text"])
+    absent = {field.name: pa.nulls(len(batch), field.type) for field in ENTRIES}
+    return pa.table(absent | columns).cast(ENTRIES)
+
+
+def _of_columns(batch: pa.Table) -> pa.Table:
+    """OPTIMADE's attributes, a column for each."""
+    entries = []
+    for row in batch.to_pylist():
+        content = BadInput(row["flaw"]) if row["flaw"] else attempt(partial(parse_structure, row))
+        entries.append(Entry(content, row["id"], row["line"]))
+    return entry_table(entries)
+
+
+def entry_batches(table: Table) -> Iterator[pa.Table]:
+    """With the columns of ENTRIES. Without an id, a row takes its number, from 0."""
+    rows = 0
+    for batch in table.batches:
+        if "id" in batch.column_names:
+            ids, batch = batch["id"].fill_null(""), batch.drop_columns("id")
+        else:
+            ids = pa.array(np.arange(rows, rows + len(batch))).cast(pa.string())
+        batch, rows = batch.append_column("id", ids), rows + len(batch)
+        kind = table.layout.kind
+        yield _of_texts(batch, kind) if kind in _PARSERS else _of_columns(batch)

@@ -1,0 +1,39 @@
+"""What the stages ask of a kind of record."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from psi_pipeline.kernels import Floats, Ints
+from psi_pipeline.matching.verdicts import PairCounts, Rows, Verdicts
+from psi_pipeline.settings import Settings
+
+
+class Intervals(NamedTuple):
+    """Fingerprints, in Å or the events' unit. Each record has `each` sequences."""
+
+    each: int
+    offsets: Ints  # by sequence
+    starts: Floats
+    ends: Floats
+    periods: Floats
+
+
+class Kind(ABC):
+    """Each method takes a table that has the `payload` columns."""
+
+    name: str
+    payload: tuple[str, ...]  # the stored columns that hold prepared records
+    share_partitions: int  # a share of blocks holds this many times `partition_size` rows
+
+    @abstractmethod
+    def intervals(self, records: pa.Table) -> Intervals: ...
+
+    @abstractmethod
+    def psi_hashes(self, records: pa.Table) -> pa.Array: ...
+
+    @abstractmethod
+    def group(
+        self, records: pa.Table, rows: Rows, settings: Settings
+    ) -> tuple[Verdicts, PairCounts]: ...

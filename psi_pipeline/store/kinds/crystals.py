@@ -1,0 +1,65 @@
+"""Prepared crystals as Arrow columns, and back."""
+
+import numpy as np
+import pyarrow as pa
+
+from psi_pipeline.arrays import fixed, packed, unfixed, unpacked
+from psi_pipeline.crystals.model import Crystals
+from psi_pipeline.crystals.projection import DIRECTIONS, fingerprints
+from psi_pipeline.crystals.sketch import FEATURES, SKETCH, Cells
+from psi_pipeline.matching.crystals import group_crystals
+from psi_pipeline.matching.verdicts import PairCounts, Rows, Verdicts
+from psi_pipeline.settings import Settings
+from psi_pipeline.store.kinds.base import Intervals, Kind
+
+
+def crystal_columns(crystals: Crystals, cells: Cells) -> dict[str, pa.Array]:
+    return {
+        "lattices": fixed(crystals.lattices),
+        "sites": packed(crystals.offsets, crystals.fractional),
+        "species": packed(crystals.offsets, crystals.species),
+        "radii": packed(crystals.offsets, crystals.radii),
+        "duals": packed(cells.offsets, cells.duals.astype(np.int32)),
+        "features": packed(cells.offsets, cells.features),
+        "sketches": packed(cells.sketch_offsets, cells.sketches),
+    }
+
+
+def crystals_of(table: pa.Table) -> Crystals:
+    return Crystals(
+        unfixed(table["lattices"], np.float64, 3, 3, 3),
+        *unpacked(table["sites"], np.float64, 3),
+        unpacked(table["species"], np.int64)[1],
+        unpacked(table["radii"], np.float64)[1],
+    )
+
+
+def cells_of(table: pa.Table) -> Cells:
+    offsets, duals = unpacked(table["duals"], np.int32, 3, 3)
+    return Cells(
+        offsets,
+        duals.astype(np.float64),
+        unpacked(table["features"], np.float64, FEATURES)[1],
+        *unpacked(table["sketches"], np.uint8, *SKETCH),
+    )
+
+
+class _Crystals(Kind):
+    name = "crystal"
+    payload = ("lattices", "sites", "species", "radii", "duals", "features", "sketches")
+    share_partitions = 3
+
+    def intervals(self, records: pa.Table) -> Intervals:
+        offsets, starts, lengths, periods = fingerprints(crystals_of(records))
+        return Intervals(DIRECTIONS, offsets, starts, starts + lengths, periods)
+
+    def psi_hashes(self, records: pa.Table) -> pa.Array:
+        return pa.nulls(len(records), pa.string())  # no hash can match measured coordinates
+
+    def group(
+        self, records: pa.Table, rows: Rows, settings: Settings
+    ) -> tuple[Verdicts, PairCounts]:
+        return group_crystals(crystals_of(records), cells_of(records), rows, settings)
+
+
+CRYSTALS = _Crystals()
