@@ -1,4 +1,5 @@
 import os
+import signal
 import socket
 import subprocess
 import time
@@ -6,6 +7,10 @@ import time
 import pytest
 
 pytest.register_assert_rewrite("tests.helpers")
+
+
+# A shell has its background jobs ignore Ctrl-C, and the processes that tests start would too.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=True)
