@@ -12,7 +12,7 @@ SECTIONS = {
     function.__name__: function
     for function in (
         *(speed.startup, speed.crystals, speed.cofs, speed.carbon, speed.events, speed.hashing),
-        *(speed.incremental, speed.scaling, speed.many_events, speed.densities),
+        *(speed.pairs, speed.incremental, speed.scaling, speed.many_events, speed.densities),
         *(quality.peers_on_twins, quality.planted_pairs, quality.alloys),
     )
 }

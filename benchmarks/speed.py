@@ -1,5 +1,6 @@
 """Times and memory. Each function yields the lines of its section."""
 
+import itertools
 import statistics
 import subprocess
 from pathlib import Path
@@ -7,15 +8,19 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pandas as pd
+from pymatgen.analysis.structure_matcher import StructureMatcher
+from pymatgen.io.ase import AseAtomsAdaptor
 
 from benchmarks import inputs, peers
 from benchmarks.measure import PSI, psi, timed
+from psi_pipeline import compare
 from psi_pipeline.crystals.radii import element_radii
 from psi_pipeline.crystals.space import space_densities
 from psi_pipeline.density.hashing import hash_ticks
 from psi_pipeline.density.spans import endpoints
 from psi_pipeline.matching.verdicts import PairCounts
 from psi_pipeline.settings import Settings
+from tests import planting
 
 SAMPLES = Path(__file__).parent.parent / "data"
 
@@ -64,6 +69,24 @@ def carbon(data, work):
     file = data / "carbon_24_test.csv"
     seconds, groups = timed(peers.group_structures, list(pd.read_csv(file)["cif"]))
     yield from beside(median_run(file, work), "group_structures", seconds, len(set(groups)))
+
+
+def pairs(_data, _work):
+    """`psi.compare` on two small Atoms, beside `fit` on the same two as pymatgen structures."""
+    rng, matcher = np.random.default_rng(0), StructureMatcher()
+    bases = [planting.triclinic(rng) if i % 2 else planting.cubic(rng, 0) for i in range(200)]
+    for name, noise, strain in (
+        ("twins", 0.01, 0.002),
+        ("strained", 0.01, 0.05),
+        ("moved", 0.3, 0),
+    ):
+        atoms = [(a, planting.rewritten(rng, a, 1, noise, strain)) for a in bases]
+        structures = [tuple(map(AseAtomsAdaptor.get_structure, pair)) for pair in atoms]
+        for _ in range(2):  # the first pass loads the kernels
+            ours, _ = timed(list, itertools.starmap(compare, atoms))
+        theirs, _ = timed(list, itertools.starmap(matcher.fit, structures))
+        each = 1000 / len(atoms)
+        yield f"{name}: psi {ours * each:.2f} ms, fit {theirs * each:.2f} ms: {theirs / ours:.1f}×"
 
 
 def events(_data, work):
