@@ -3,11 +3,14 @@ BIN := .venv/bin
 # Where the public data sets lie, for `make benchmark`; see docs/benchmarks.md.
 DATA ?= ../public-data
 
-.PHONY: demo test lint pytest benchmark
+.PHONY: demo check test lint pytest benchmark
 
 demo: .venv/has-base
 	$(BIN)/psi run --config configs/demo.toml
 	@$(BIN)/psi report out/demo
+
+check: .venv/has-test
+	@$(MAKE) --no-print-directory test MARKS='not slow'
 
 # Side by side, as the tests leave a core idle while the kernels compile.
 test: .venv/has-test
@@ -19,7 +22,7 @@ lint: .venv/has-test
 	$(BIN)/mypy
 
 pytest: .venv/has-test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m '$(MARKS)'
 
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks --data $(DATA)

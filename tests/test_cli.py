@@ -99,6 +99,7 @@ def test_compare_as_json():
     assert "choose one" in psi("compare", rosters, rosters, status=2)
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_without_the_checkout_and_writes_nothing_into_itself(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],

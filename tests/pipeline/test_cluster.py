@@ -14,6 +14,8 @@ from psi_pipeline.store import lock
 from psi_pipeline.store.folder import Folder
 from tests.helpers import SAMPLES, psi, run
 
+pytestmark = pytest.mark.slow
+
 
 def answers(port):
     with socket.socket() as probe:

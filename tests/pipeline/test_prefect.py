@@ -6,8 +6,11 @@ import sys
 import urllib.request
 
 import psutil
+import pytest
 
 from tests.helpers import PSI, ROOT, SAMPLES, Output, is_running, psi
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_schedule_fires_and_its_runs_show_in_prefect(tmp_path, background, wait_until):

@@ -14,6 +14,7 @@ from tests.helpers import PUBLIC, needs_public_data, run
 pytestmark = [needs_public_data, pytest.mark.filterwarnings("ignore")]
 
 
+@pytest.mark.slow
 def test_carbon_as_pymatgen_judges_it(tmp_path):
     out, table = (
         run(tmp_path, PUBLIC / "carbon_24_test.csv"),

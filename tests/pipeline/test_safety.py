@@ -16,6 +16,8 @@ from psi_pipeline.pipeline import records
 from psi_pipeline.store.schemas import tables_of
 from tests.helpers import PSI, SAMPLES, TABLES, Output, is_running, psi, run
 
+pytestmark = pytest.mark.slow
+
 FAULTS = str(Path(__file__).with_name("faults.py"))
 
 

@@ -65,6 +65,7 @@ def test_a_missing_sqlite_file_is_not_created(tmp_path):
     assert not (tmp_path / "none.db").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("database", ["postgresql"], indirect=True)
 @pytest.mark.parametrize("right", [True, False])
 def test_a_password_reaches_no_file_log_or_prefect_record(tmp_path, database, right):
