@@ -27,9 +27,9 @@ from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.run import execute
 from psi_pipeline.readers.crystals.objects import is_crystal_object
 from psi_pipeline.store.folder import Folder
+from psi_pipeline.store.identity import read_records
 from psi_pipeline.store.manifest import load
 from psi_pipeline.store.schemas import tables_of
-from psi_pipeline.store.spread import read_table
 from psi_pipeline.store.tables import read_public
 
 
@@ -82,7 +82,7 @@ def deduplicate(records: Any, **options: Any) -> pd.DataFrame:
     rejects = pd.DataFrame(loaded.rejects, columns=PlacedReject._fields)
     rejects = rejects.sort_values(["line", "id"], ignore_index=True)
     table = _with_rejects(frames.object_verdicts(loaded, template.settings), rejects, False)
-    if len(rejects) and not isinstance(records, pd.DataFrame):
+    if len(rejects) and not isinstance(records, pd.DataFrame) and not template.settings.columns:
         names = records if isinstance(records, Mapping) else range(len(records))
         return table.set_index("id").loc[list(map(str, names))].reset_index()
     return table
@@ -141,7 +141,7 @@ class Results:
     def features(self) -> pd.DataFrame:
         """As the function `features`, by key."""
         parts = load(self._folder).parts
-        stored = [(part.kind, read_table(self._folder, part.records)) for part in parts]
+        stored = [(part.kind, read_records(self._folder, part)) for part in parts]
         return frames.feature_frame(stored, "key")
 
 

@@ -66,9 +66,21 @@ def with_column(table: pa.Table, name: str, values: Column | Array) -> pa.Table:
     return table.append_column(name, values)
 
 
+def folded(text: pa.Array) -> pa.Array:
+    """The same for texts that differ only in letter case or Unicode form."""
+    if text_bytes(text)[1].max(initial=0) < 128:
+        return pc.ascii_lower(text)
+    return pc.utf8_lower(pc.utf8_normalize(text, "NFKD"))
+
+
 def is_among(values: Ints, others: Ints) -> Flags:
     """`np.isin` by hashing, which is quicker for long arrays."""
     return numbers(pc.is_in(pa.array(values), pa.array(others)))
+
+
+def index_among(values: Ints, others: Ints) -> Ints:
+    """Where each value is among the others, or -1."""
+    return numbers(pc.index_in(pa.array(values), pa.array(others)).fill_null(-1)).astype(np.int64)
 
 
 def count_before(groups: Ints, order: Ints) -> Ints:

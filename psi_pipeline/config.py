@@ -15,6 +15,7 @@ from psi_pipeline.errors import UsageError
 from psi_pipeline.options import declared_in
 from psi_pipeline.pipeline.commands import COMMANDS
 from psi_pipeline.pipeline.request import Request
+from psi_pipeline.readers.sources.text import marked_encoding
 from psi_pipeline.readers.sources.urls import is_url, without_secrets
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.folder import Folder
@@ -63,6 +64,7 @@ def validate(values: Mapping[str, Any], where: str = "") -> Request:
                 problems.append(f"{key.replace('_', '-')}: {message.removeprefix('Input ')}")
     if problems:
         raise UsageError(where + "; ".join(problems))
+    checked.setdefault("has_timezone", "timezone" in checked)
     settings = {key: checked.pop(key) for key in checked.keys() & Settings.__dataclass_fields__}
     request = Request(settings=Settings(**settings), **checked)
     try:
@@ -90,11 +92,20 @@ def for_command(request: Request, command: str | None = None) -> Request:
     return replace(request, command=command)
 
 
+def _config_text(data: bytes, path: str) -> str:
+    """A code page is not guessed: a wrong letter in a path or a column's name would mislead."""
+    try:
+        return data.decode(marked_encoding(data, None) or "utf-8")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise UsageError(f"{path}, line {line}: the text is not UTF-8; save it as that") from None
+
+
 def read_config(path: str) -> dict[str, Any]:
     """A TOML file's keys. Paths in it count from the file's own folder."""
     try:
         with open(path, "rb") as file:
-            values = tomllib.loads(file.read().decode("utf-8-sig"))
+            values = tomllib.loads(_config_text(file.read(), path))
     except OSError as error:
         raise UsageError(f"cannot read the config {path}: {error.strerror}") from None
     except ValueError as error:
@@ -126,7 +137,9 @@ def resolve(path: str | None, given: Mapping[str, Any]) -> Request:
     manifest = load(Folder(database))
     if not COMMANDS[manifest.command].keeps_records or not manifest.runs:
         raise UsageError(f"{Folder(database)} does not hold a finished `psi run`")
-    request = validate(manifest.settings | {"densities": 0} | values)
+    stored_zone = manifest.settings.get("has_timezone", manifest.settings["timezone"] != "UTC")
+    has_zone = stored_zone or "timezone" in values
+    request = validate(manifest.settings | {"densities": 0, "has_timezone": has_zone} | values)
     # How the new files are read is free; how records are compared is the database's to say.
     ours, theirs = request.settings, Settings.from_config(manifest.settings)
     reading = {key: value for key, value in ours.as_config().items() if KEYS[key].option.is_reading}

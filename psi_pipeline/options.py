@@ -46,6 +46,7 @@ class Option:
     is_repeatable: bool = False
     bounds: tuple[float, float] | None = None
     is_free: bool = False  # a setting that may change between runs on one folder
+    is_derived: bool = False  # from other options, and so not for users to give
     is_reading: bool = False  # a setting that a check may change from its database's
 
 

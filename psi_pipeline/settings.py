@@ -7,7 +7,8 @@ from typing import Any, Literal
 
 from psi_pipeline.options import Group, declared_in, option
 
-READING_HINTS = ("date_order", "decimal", "encoding")  # after a change, sources are read again
+# After a change to one of these, sources are read again.
+READING_HINTS = ("date_order", "decimal", "encoding", "elements", "has_timezone")
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ class Settings:
         "The wall clock for timestamps with an offset. Default UTC.",
         is_reading=True,
     )
+    has_timezone: bool = option(False, None, is_free=True, is_derived=True)  # UTC was chosen, if so
     time_unit: str | None = option(
         None,
         Group.EVENTS,
@@ -115,6 +117,13 @@ class Settings:
         Group.SOURCES,
         "NAME",
         "Of text that is not UTF-8 and has no byte-order mark.",
+        is_free=True,
+    )
+    elements: tuple[str, ...] = option(
+        (),
+        Group.SOURCES,
+        "A,B",
+        "The elements of atom types 1, 2, …, for LAMMPS and the like.",
         is_free=True,
     )
     densities: int = option(

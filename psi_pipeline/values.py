@@ -110,6 +110,18 @@ def _texts(value: Any) -> tuple[str, ...]:
     return tuple(values)
 
 
+def _words(value: Any) -> tuple[str, ...]:
+    """A list, or text with commas between."""
+    return tuple(word.strip() for text in _texts(value) for word in text.split(",") if word.strip())
+
+
+def _elements(value: Any) -> tuple[str, ...]:
+    for symbol in (symbols := tuple(word.capitalize() for word in _words(value))):
+        if symbol not in NUMBERS:
+            raise ValueError(f"{symbol!r} is not an element; write them as in Ni,Al")
+    return symbols
+
+
 PARSERS: dict[str, Callable[[Any], Any]] = {
     "inputs": _texts,
     "time_tolerance": _length_of_time,
@@ -119,5 +131,6 @@ PARSERS: dict[str, Callable[[Any], Any]] = {
     "radii": _radii,
     "columns": _columns,
     "time_unit": _unit,
+    "elements": _elements,
     "encoding": _encoding,
 }

@@ -23,6 +23,7 @@ from psi_pipeline.settings import Settings
 
 ROOT = Path(__file__).parent.parent
 SAMPLES, INPUTS = ROOT / "data", ROOT / "tests/readers/inputs"
+STRUCTURES, LOGS = ROOT / "tests/inputs/structures", ROOT / "tests/inputs/logs"
 PUBLIC = ROOT.parent / "shared/data"
 PSI = [sys.executable, "-m", "psi_pipeline"]
 TABLES = ("records", "duplicates", "fingerprints", "densities", "rejects")
@@ -43,6 +44,10 @@ class Output(NamedTuple):
     @property
     def kept(self):
         return sorted(self.records.query("keep")["id"])
+
+    @property
+    def warnings(self):
+        return dict(zip(self.records["id"], self.records["warnings"]))
 
     def assert_same(self, other):
         for table in TABLES:

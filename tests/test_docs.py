@@ -62,6 +62,7 @@ def test_every_option_and_column_is_documented():
     assert [
         key
         for key in KEYS
+        if not KEYS[key].option.is_derived
         if f"`--{key.replace('_', '-')}" not in options and f"`{key}`" not in options
     ] == []
     for table, schema in SCHEMAS.items():

@@ -19,9 +19,9 @@ POINTS, ENDS, DURATIONS, RADII = range(4)  # what a row's second value is
 _ROOM = 2.0**58  # ticks; leaves room to quarter them for neighbor radii, and to add them up
 _INT64 = 9.2e18
 
-_BACKWARDS, _ZERO_PERIOD, _TWO_PERIODS, _OUT_OF_RANGE, _NO_PERIOD = range(1, 6)
+BACKWARDS, _ZERO_PERIOD, _TWO_PERIODS, _OUT_OF_RANGE, _NO_PERIOD = range(1, 6)
 PROBLEMS = {
-    _BACKWARDS: "the event ends before it starts",
+    BACKWARDS: "the event ends before it starts",
     _ZERO_PERIOD: "the period must be above zero",
     _TWO_PERIODS: "the record's rows give different periods",
     _OUT_OF_RANGE: "the times are too large, too long or too coarse for so short a period",
@@ -174,5 +174,5 @@ def to_ticks(offsets: Ints, starts: Ints, seconds: Ints, periods: Ints, form: in
                 length[i] = np.rint((0.0 if -slack <= y[i] < 0 else y[i]) * scales[record])
         for i in range(high - 1, low - 1, -1):
             if length[i] < 0:
-                problems[record], culprits[record] = _BACKWARDS, i
+                problems[record], culprits[record] = BACKWARDS, i
     return Ticks(begin, length, ticks, turns, scales, slacks, problems, culprits)

@@ -19,4 +19,4 @@ def compare_records(a: Record, b: Record, settings: Settings) -> Comparison:
         case _:
             found = apart("kind", "one is a crystal, and the other events")
     warnings = tuple(f"{record.id}: {record.warnings}" for record in (a, b) if record.warnings)
-    return replace(found, a=a.id, b=b.id, warnings=warnings)
+    return replace(found, a=a.id, b=b.id, warnings=warnings + found.warnings)

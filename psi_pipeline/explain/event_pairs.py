@@ -10,6 +10,7 @@ from psi_pipeline.explain.lines import Line, first_difference
 from psi_pipeline.explain.records import EventRecord
 from psi_pipeline.explain.verdict import Comparison, alike, amount, apart
 from psi_pipeline.settings import Settings
+from psi_pipeline.store.warnings import OTHER_SPAN
 
 
 def _first_order_that_differs(mine: Line, theirs: Line, settings: Settings) -> int | None:
@@ -54,6 +55,9 @@ def _verdict(first: EventRecord, second: EventRecord, settings: Settings) -> Com
 
 
 def compare_events(first: EventRecord, second: EventRecord, settings: Settings) -> Comparison:
-    return replace(
-        _verdict(first, second, settings), unit="" if settings.scale_free else first.unit
-    )
+    found = _verdict(first, second, settings)
+    if settings.scale_free:
+        return found
+    is_like_span = math.isclose(first.intervals().period, second.intervals().period, rel_tol=1e-5)
+    is_doubtful = found.duplicate and (first.is_log or second.is_log) and not is_like_span
+    return replace(found, unit=first.unit, warnings=(f"{second.id}: {OTHER_SPAN}",) * is_doubtful)

@@ -18,6 +18,7 @@ from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.manifest import load
 from psi_pipeline.store.schemas import SCHEMAS
 from psi_pipeline.store.spread import read_table
+from psi_pipeline.store.warnings import all_warnings
 
 _FEATURE_NAMES = ["spacing", *(f"d{k}_q{q}" for k in range(8) for q in range(8))]
 ABOUT = ["kind", "size", "formula", "psi_hash", *Measures._fields, "warnings", "rejected"]
@@ -51,7 +52,9 @@ def object_verdicts(loaded: Loaded, settings: Settings) -> pd.DataFrame:
     if loaded.records is None:
         return SCHEMAS["records"].empty_table().to_pandas().assign(kept_id=None)
     duplicates = find_duplicates(loaded.kind, loaded.records, settings)
-    records = pa.table(tables.described(loaded.kind, loaded.records)).to_pandas()
+    warnings = all_warnings(loaded.records, duplicates, np.empty(0, np.int64))
+    columns = tables.described(loaded.kind, loaded.records) | {"warnings": warnings}
+    records = pa.table(columns).to_pandas()
     pairs = pa.table({"kept_id": duplicates["kept_key"], **tables.measured(duplicates)}).to_pandas()
     frame = records.join(pairs.set_index(numbers(duplicates["ref"])))
     return frame.assign(keep=frame["kept_id"].isna())

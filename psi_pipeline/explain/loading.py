@@ -49,7 +49,11 @@ def file_contents(location: str, template: Request) -> Iterator[Contents]:
         yield Contents(
             without_secrets(location),
             [(part.kind, read_table(folder, part.records)) for part in admitted.indexed.parts],
-            [PlacedReject(**row) for row in islice(rows, _MOST_REJECTS)],
+            [
+                PlacedReject(**row)
+                for row in islice(rows, _MOST_REJECTS)
+                if not row["is_passed_over"]
+            ],
         )
 
 

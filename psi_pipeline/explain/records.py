@@ -18,11 +18,11 @@ from psi_pipeline.events.model import Motif, Sequences, motif_at
 from psi_pipeline.explain.lines import Line, crystal_profile, span_profile
 from psi_pipeline.kernels import Floats
 from psi_pipeline.store.folder import Folder
+from psi_pipeline.store.identity import read_records
 from psi_pipeline.store.kinds import CRYSTALS, EVENTS
 from psi_pipeline.store.kinds.crystals import crystals_of
 from psi_pipeline.store.kinds.events import sequences_of
 from psi_pipeline.store.manifest import Part
-from psi_pipeline.store.spread import read_table
 
 _ABOUT = ["key", "id", "source", "size", "formula", "warnings"]
 
@@ -107,12 +107,14 @@ class CrystalRecord(Record):
 class EventRecord(Record):
     directions = 1
     sequences: Sequences  # of one
+    is_log: bool
 
     @classmethod
     def all_in(cls, table: pa.Table, about: list[dict[str, Any]]) -> Iterator[Record]:
         sequences, in_seconds = sequences_of(table), table["in_seconds"].to_pylist()
         for i, row in enumerate(about):
-            yield cls(**row, unit="s" if in_seconds[i] else "", sequences=sequences.only(i))
+            unit, is_log = "s" if in_seconds[i] else "", table["is_log"][i].as_py()
+            yield cls(**row, unit=unit, sequences=sequences.only(i), is_log=is_log)
 
     @cached_property
     def motif(self) -> Motif:
@@ -153,5 +155,5 @@ def find_records(
     """The records whose `key` or `id` is among the values."""
     wanted = pa.array(list(values), pa.string())
     for part in parts:
-        records = read_table(folder, part.records)
+        records = read_records(folder, part)
         yield from records_in(part.kind, records.filter(pc.is_in(records[column], wanted)))

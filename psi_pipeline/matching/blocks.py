@@ -76,6 +76,7 @@ def _verdict_rows(table: pa.Table, verdicts: Verdicts, elsewhere: Flags) -> pa.T
             "kept_key": table["key"].take(others),
             "shared": shared[rows] | shared[others],
             **{name: values[rows] for name, values in verdicts.measures._asdict().items()},
+            "has_other_span": verdicts.has_other_span[rows],
         }
     )
 
@@ -112,6 +113,10 @@ def final_verdicts(verdicts: pa.Table) -> pa.Table:
         order = np.lexsort((targets, *places, np.maximum(-targets, 0), refs))
         order = order[np.diff(refs[order], prepend=-1) != 0]
     return verdicts.take(order[targets[order] != ELSEWHERE])
+
+
+def kept_ranks(verdicts: pa.Table) -> Ints:
+    return numbers(verdicts["kept_rank"]) & ~_NEWCOMER
 
 
 def shared_verdicts(verdicts: pa.Table) -> pa.Table:

@@ -54,8 +54,8 @@ class _Block(NamedTuple):
 
 
 @leaf
-def _is_sketched(cells: Cells, row: int) -> bool:
-    return cells.sketch_offsets[row] < cells.sketch_offsets[row + 1]
+def _is_sketched(sketch_offsets: Ints, row: int) -> bool:
+    return sketch_offsets[row] < sketch_offsets[row + 1]
 
 
 @kernel
@@ -65,28 +65,27 @@ def _candidates(index: _Index, row: int, block: _Block, rules: _Rules) -> tuple[
     Each is one number, theirs * cells + mine. Also returns how many rows the index proposed.
     """
     offsets, _, features, sketch_offsets, sketches = index.cells
-    passed, proposals = [0][:0], 0
+    owners, found, proposed, tolerance = index.owners, index.found, index.proposed, rules.tolerance
+    passed, proposals, is_sketched = [0][:0], 0, _is_sketched(sketch_offsets, row)
     for mine in range(offsets[row], offsets[row + 1]):
         if features[mine, 0] != block.sites:
             continue
         my_row, reach = sketch_offsets[row] + mine - offsets[row], index.tree.reach[mine]
-        count = find_overlaps(index.tree, mine, block.low, block.high, index.stack, index.found)
+        count = find_overlaps(index.tree, mine, block.low, block.high, index.stack, found)
         for i in range(count):
-            theirs = index.found[i]
-            other = index.owners[theirs]
-            is_repeat = index.proposed[other] == row
+            theirs = found[i]
+            other = owners[theirs]
+            is_repeat = proposed[other] == row
             proposals += not is_repeat
-            index.proposed[other] = row
+            proposed[other] = row
             their_row = sketch_offsets[other] + theirs - offsets[other]
-            if _is_sketched(index.cells, row) and _is_sketched(index.cells, other):
+            if is_sketched and _is_sketched(sketch_offsets, other):
                 one, two = sketches[my_row], sketches[their_row]
-                if not sketches_agree(
-                    features[mine], one, features[theirs], two, rules.tolerance, reach
-                ):
+                if not sketches_agree(features[mine], one, features[theirs], two, tolerance, reach):
                     continue
             elif is_repeat and not rules.psi_only:  # Ψ alone is compared cell by cell
                 continue
-            passed.append(theirs * len(index.owners) + mine)
+            passed.append(theirs * len(owners) + mine)
     return passed, proposals
 
 
@@ -100,8 +99,8 @@ def _sifted(passed: list[int], crystals: Crystals, index: _Index, rules: _Rules)
         theirs, mine = divmod(pair, len(owners))
         if (
             len(passed) > _FEW
-            and _is_sketched(cells, owners[theirs])
-            and _is_sketched(cells, owners[mine])
+            and _is_sketched(cells.sketch_offsets, owners[theirs])
+            and _is_sketched(cells.sketch_offsets, owners[mine])
         ):
             for cell in (theirs, mine):
                 if features[cell, 0] == 0:
@@ -146,7 +145,7 @@ def _group(
     crystals: Crystals, index: _Index, rows: Rows, blocks: Ints, rules: _Rules, verdicts: Verdicts
 ) -> PairCounts:
     crystals, index, rows, verdicts = borrowed((crystals, index, rows, verdicts))
-    cells, roles, (targets, lookalikes, measures) = index.cells, rows.roles, verdicts
+    cells, roles, (targets, lookalikes, measures, _) = index.cells, rows.roles, verdicts
     # Two records can share many blocks. This remembers most of the pairs that failed in one.
     failures = np.zeros(min(len(roles) ** 2, 2**20) + 1, np.int64)
     in_blocks = from_index = past_psi = confirmed = 0

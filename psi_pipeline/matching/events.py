@@ -26,7 +26,7 @@ def _group(
     sequences: Sequences, tree: Tree, blocks: Ints, roles: Ints, rules: _Rules, verdicts: Verdicts
 ) -> PairCounts:
     sequences, tree, verdicts = borrowed((sequences, tree, verdicts))
-    targets, lookalikes, measures = verdicts
+    targets, lookalikes, measures, _ = verdicts
     hashes, slacks = sequences.hashes, sequences.slacks
     stack, found = np.empty(STACK, np.int64), np.empty(len(roles), np.int64)
     in_blocks = from_index = past_psi = confirmed = 0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psi_pipeline.kernels import Floats, Ints
+from psi_pipeline.kernels import Flags, Floats, Ints
 
 # A row's role: it is kept already; it is kept unless it matches; or it is only looked up.
 STANDING, NEW, QUERY = range(3)
@@ -49,8 +49,9 @@ class Verdicts(NamedTuple):
     targets: Ints  # the earliest kept row that each row matches, or -1
     lookalikes: Ints  # a kept row that passed the Ψ filter but was not confirmed, or -1
     measures: Measures
+    has_other_span: Flags  # it and its kept record are logs that cover unlike times
 
     @classmethod
     def blank(cls, rows: int) -> "Verdicts":
         measures = Measures(*np.full((len(Measures._fields), rows), np.nan))
-        return cls(np.full(rows, -1), np.full(rows, -1), measures)
+        return cls(np.full(rows, -1), np.full(rows, -1), measures, np.zeros(rows, bool))

@@ -18,17 +18,16 @@ from psi_pipeline.pipeline.records import (
     PlacedReject,
     crystal_records,
     event_records,
-    join_warnings,
 )
 from psi_pipeline.readers.base import Reject
 from psi_pipeline.readers.crystals.batches import entry_table
 from psi_pipeline.readers.crystals.entry import Entry
 from psi_pipeline.readers.crystals.table_rows import entry_batches
 from psi_pipeline.readers.events.survey import survey_table
+from psi_pipeline.readers.named import require_names
 from psi_pipeline.readers.tables.parquet import read_arrow
 from psi_pipeline.readers.tables.rows import NO_ROWS
 from psi_pipeline.settings import Settings
-from psi_pipeline.store.identity import REPEATED
 from psi_pipeline.store.kinds import CRYSTALS, EVENTS, Kind
 
 
@@ -38,22 +37,21 @@ class Loaded(NamedTuple):
     rejects: list[PlacedReject]
 
 
-def _loaded(kind: Kind, found: Found) -> Loaded:
+def _loaded(kind: Kind, found: Found, names: Sequence[str], settings: Settings) -> Loaded:
     if found.records is None:
         return Loaded(kind, None, found.rejects)
+    require_names(settings, {*names, *found.names})
     records = found.records.sort_by("position").combine_chunks()
     ids = numbers(single(records["id"]).dictionary_encode().indices)
-    repeated = pc.if_else(np.bincount(ids)[ids] > 1, REPEATED, "")
-    warnings = join_warnings(single(records["warnings"]), repeated)
-    records = records.drop_columns("warnings").append_column("warnings", warnings)
+    is_repeated = (np.bincount(ids)[ids] > 1) & numbers(records["is_own_id"])
+    records = records.append_column("is_repeated", pa.array(is_repeated))
     records = records.append_column("ref", pa.array(np.arange(len(records))))
     return Loaded(kind, records.append_column("key", records["id"]), found.rejects)
 
 
 def load_entries(entries: Sequence[Entry], name: str, settings: Settings) -> Loaded:
-    return _loaded(
-        CRYSTALS, crystal_records(Place(name).of_entries(entry_table(entries)), settings)
-    )
+    found = crystal_records(Place(name).of_entries(entry_table(entries)), settings)
+    return _loaded(CRYSTALS, found, (), settings)
 
 
 def load_table(columns: pa.Table, name: str, settings: Settings) -> Loaded:
@@ -65,14 +63,17 @@ def load_table(columns: pa.Table, name: str, settings: Settings) -> Loaded:
             raise BadInput(NO_ROWS)
         if table.layout.kind != "events":
             entries = place.of_entries(pa.concat_tables(entry_batches(table)))
-            return _loaded(CRYSTALS, crystal_records(entries, settings))
+            return _loaded(
+                CRYSTALS, crystal_records(entries, settings), table.layout.header, settings
+            )
         survey, unnamed = survey_table(table, name, settings, batches.append)
     except BadInput as error:
         return Loaded(EVENTS, None, [place.reject(Reject(None, error.line, str(error)))])
     found = Found(None, [])
     if batches:
         found = event_records(pa.concat_tables(batches), survey, place, settings)
-    return _loaded(EVENTS, Found(found.records, [*map(place.reject, unnamed), *found.rejects]))
+    found.rejects.extend(map(place.reject, unnamed))
+    return _loaded(EVENTS, found, table.layout.header, settings)
 
 
 def find_duplicates(kind: Kind, records: pa.Table, settings: Settings) -> pa.Table:

@@ -7,23 +7,27 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import Column, hash_rows, packed
+from psi_pipeline.arrays import hash_rows, packed, with_column
 from psi_pipeline.crystals import sketch as crystal_sketch
 from psi_pipeline.crystals.prepare import prepare
 from psi_pipeline.events import sketch as event_sketch
 from psi_pipeline.events.model import Sequences
 from psi_pipeline.kernels import Ints
 from psi_pipeline.readers.base import Reject
-from psi_pipeline.readers.crystals.batches import parse_batch
+from psi_pipeline.readers.crystals.batches import ParsedBatch, parse_batch
+from psi_pipeline.readers.crystals.keys import id_among, needs_keys
 from psi_pipeline.readers.events.records import gather_records
 from psi_pipeline.readers.events.survey import Survey
+from psi_pipeline.readers.sources.text import storable
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.kinds.crystals import crystal_columns
 from psi_pipeline.store.kinds.events import event_columns
+from psi_pipeline.store.warnings import join_warnings
 
 PLACES = pa.schema(
     {"source": pa.string(), "origin": pa.int64(), "rank": pa.int64(), "position": pa.int64()}
 )
+EVERY_RUN = 0  # the origin of a reject that each run lists anew
 
 
 class PlacedReject(NamedTuple):
@@ -32,6 +36,7 @@ class PlacedReject(NamedTuple):
     id: str | None
     line: int | None
     reason: str
+    is_passed_over: bool = False  # a file that is none of ours, and so no reject
 
 
 @dataclass(frozen=True)
@@ -57,16 +62,29 @@ class Place:
 class Found(NamedTuple):
     records: pa.Table | None  # None if all were rejected
     rejects: list[PlacedReject]
-
-
-def join_warnings(first: Column, second: Column) -> Column:
-    neither = pc.or_(pc.equal(first, ""), pc.equal(second, ""))
-    return pc.binary_join_element_wise(first, second, pc.if_else(neither, "", "; "))
+    names: frozenset[str] = frozenset()  # of the keys that were met
 
 
 def entry_reject(entries: pa.Table, row: int, reason: str) -> PlacedReject:
     about = (entries[name][row].as_py() for name in ("origin", "source", "id", "line"))
-    return PlacedReject._make((*about, reason))
+    return PlacedReject._make((*about, reason, False))
+
+
+def _named(
+    about: pa.Table, parsed: ParsedBatch, crystals: list[int], settings: Settings
+) -> pa.Table:
+    """With the ids and warnings that parsing found. `crystals` has each row's number there."""
+    found = [parsed.warnings.get(i, "") for i in crystals] if parsed.warnings else None
+    if found:
+        about = with_column(about, "warnings", join_warnings(pa.array(found), about["warnings"]))
+    if not parsed.keys and not needs_keys(about, settings):
+        return about
+    rows = zip(crystals, about["is_own_id"].to_pylist())
+    ids, warnings = zip(*(id_among(parsed.keys.get(i, {}), own, settings) for i, own in rows))
+    given = pa.array([name and storable(name) for name in ids], pa.string())
+    about = with_column(about, "id", pc.coalesce(given, about["id"]))
+    about = with_column(about, "is_own_id", pc.or_(given.is_valid(), about["is_own_id"]))
+    return with_column(about, "warnings", join_warnings(about["warnings"], pa.array(warnings)))
 
 
 def crystal_records(entries: pa.Table, settings: Settings) -> Found:
@@ -81,26 +99,24 @@ def crystal_records(entries: pa.Table, settings: Settings) -> Found:
     if not len(prepared.rows):
         return Found(None, rejects)
     cells, rows = crystal_sketch.find_cells(prepared.crystals), parsed.rows[prepared.rows]
-    about = entries.select(["id", "warnings", *PLACES.names]).take(rows)
-    warnings = about["warnings"]
-    if parsed.warnings:
-        found = pa.array([parsed.warnings.get(i, "") for i in prepared.rows.tolist()])
-        warnings = join_warnings(found, warnings)
+    about = entries.select(["id", "is_own_id", "warnings", *PLACES.names]).take(rows)
+    about = _named(about, parsed, prepared.rows.tolist(), settings)
     blocks = crystal_sketch.find_blocks(prepared.crystals, cells, float(settings.strain))
     records = pa.table(
         {
-            **{name: about[name] for name in ("id", "origin", "rank", "position")},
+            **{name: about[name] for name in ("id", "is_own_id", "origin", "rank", "position")},
             "source": about["source"].dictionary_encode(),
             "size": prepared.sizes,
             "formula": pa.array(prepared.formulas, pa.string()),
-            "warnings": warnings,
+            "warnings": about["warnings"],
             "digest": prepared.digests,
             "blocks": packed(*blocks),
             **crystal_columns(prepared.crystals, cells),
         }
     )
     is_in_order = bool(np.all(np.diff(rows) >= 0))
-    return Found(records if is_in_order else records.take(np.argsort(rows, kind="stable")), rejects)
+    records = records if is_in_order else records.take(np.argsort(rows, kind="stable"))
+    return Found(records, rejects, frozenset().union(*parsed.keys.values()))
 
 
 def _digests(sequences: Sequences) -> Ints:
@@ -127,6 +143,7 @@ def event_records(rows: pa.Table, survey: Survey, place: Place, settings: Settin
     records = pa.table(
         {
             "id": found.ids,
+            "is_own_id": pa.repeat("id" in survey.layout.columns, count),
             "origin": pa.repeat(place.origin, count),
             "rank": pa.repeat(place.rank, count),
             "source": pa.DictionaryArray.from_arrays(np.zeros(count, np.int32), [place.source]),
@@ -136,6 +153,7 @@ def event_records(rows: pa.Table, survey: Survey, place: Place, settings: Settin
             "warnings": warnings,
             "digest": _digests(sequences),
             "in_seconds": found.in_seconds,
+            "is_log": found.is_log,
             "blocks": packed(*event_sketch.find_blocks(*features, tolerance, settings.scale_free)),
             **event_columns(sequences),
         }

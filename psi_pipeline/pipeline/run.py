@@ -96,7 +96,7 @@ def execute(request: Request, allow_cluster: bool = True, stages: Stages | None 
         workers, planned, was_read, new, enrolled, indexed = admitted
         matched = stage("match", lambda: match.match(run, workers, indexed))
         written = stage(
-            "write", lambda: write.write(run, workers, was_read, indexed, matched, admitted.rejects)
+            "write", lambda: write.write(run, workers, enrolled, indexed, matched, admitted.rejects)
         )
         outcomes = Outcomes(planned, was_read, new, enrolled, indexed, matched, written)
         return stage("publish", lambda: publish(run, outcomes, stage.seconds))

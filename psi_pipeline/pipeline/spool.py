@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
-from psi_pipeline.arrays import hash_text
+from psi_pipeline.arrays import folded, hash_text, single
 from psi_pipeline.errors import BadInput
 from psi_pipeline.pipeline.records import PLACES, Place, PlacedReject
 from psi_pipeline.pipeline.tasks import EVENTS_PER_CRYSTAL, Job
@@ -35,8 +35,9 @@ class EventTable:
 
 
 def _write_by_id(folder: Folder, name: str, rows: pa.Table) -> str:
+    """Ids that are spelled almost alike meet in one share, where they are warned of."""
     rows = rows.combine_chunks()
-    return write_spread(folder, name, rows, hash_text(rows["id"]))
+    return write_spread(folder, name, rows, hash_text(folded(single(rows["id"]))))
 
 
 class Spool:

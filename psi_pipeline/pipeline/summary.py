@@ -1,5 +1,6 @@
 """What a run says when it ends."""
 
+import os
 from dataclasses import dataclass
 
 from psi_pipeline.errors import printable
@@ -16,6 +17,8 @@ class Summary:
     out: str
     counts: Counts
     first_rejects: list[PlacedReject]
+    first_passed_over: list[PlacedReject]
+    moved: int  # files
     example_warning: str
     has_old_report: bool
     failure: str | None  # why the run counts as failed although its tables were written
@@ -37,13 +40,20 @@ class Summary:
             lines.append(f"  for example: {self.example_warning}")
         if self.has_old_report:
             lines.append("report.html is from an earlier run; `psi report` writes it anew.")
+        if self.moved:
+            lines.append(f"Files that moved: {self.moved:,}. Their records keep their verdicts.")
         if counts.sources_missing:
             lines.append(
                 f"Files that are gone: {counts.sources_missing:,}. Their records may be the kept "
                 "ones; run with --prune before you delete duplicates."
             )
         if counts.passed_over:
-            lines.append(f"Passed over {counts.passed_over:,} unrelated files.")
+            names = ", ".join(os.path.basename(row.source) for row in self.first_passed_over)
+            more = ", …" * (counts.passed_over > len(self.first_passed_over))
+            lines.append(
+                f"Passed over {counts.passed_over:,} unrelated files ({names}{more}); "
+                "the table `passed_over` says why."
+            )
         return lines
 
     def reject_lines(self) -> list[str]:

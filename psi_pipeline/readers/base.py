@@ -24,6 +24,8 @@ class Format(Generic[Item]):
     suffixes: tuple[str, ...] = ()  # in lower case, with their dot
     names: str | None = None  # a pattern for a file's name, where no suffix is known
     contents: bytes | None = None  # a pattern for its first bytes, where the name says nothing
+    is_output: bool = False  # of a calculation: beside a CONTCAR, it is read only if asked for
+    has_frames: bool = False  # its entries are the steps of one trajectory or relaxation
     is_packed: bool = False  # compressed within, and so more work than its size suggests
 
     def has_name(self, label: str) -> bool:

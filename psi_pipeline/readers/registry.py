@@ -10,6 +10,7 @@ from psi_pipeline.readers.base import Format
 from psi_pipeline.readers.crystals import ase_database, ase_files, extxyz, poscar
 from psi_pipeline.readers.crystals.cif import blocks
 from psi_pipeline.readers.crystals.entry import Entry, numbered
+from psi_pipeline.readers.sources.listing import HIDDEN
 from psi_pipeline.readers.sources.names import archive_kind, stem_of, suffix_of, unpacked_name
 from psi_pipeline.readers.sources.opening import Source
 from psi_pipeline.readers.tables import delimited, parquet, workbook
@@ -31,7 +32,25 @@ FORMATS: tuple[Format[Item], ...] = (
     workbook.OLD_WORKBOOK,
 )
 _BY_SUFFIX = {suffix: each for each in FORMATS for suffix in each.suffixes}
-_HEAD_BYTES = 2**16
+HEAD_BYTES = 2**16
+_UNKNOWN = "neither its name nor its contents are those of a format that psi reads"
+# Not even opened in a folder: they may quote a structure, but are not one.
+_NEVER_OURS = frozenset(
+    [
+        ".png",
+        ".jpg",
+        ".svg",
+        ".pdf",
+        ".html",
+        ".md",
+        ".rst",
+        ".tex",
+        ".py",
+        ".ipynb",
+        ".sh",
+        ".toml",
+    ]
+)
 
 
 def format_named(label: str) -> Format[Item] | None:
@@ -49,24 +68,37 @@ def is_packed(label: str) -> bool:
     return bool(unpacked_name(label)[1] or archive_kind(label) or (found and found.is_packed))
 
 
-def _read_unnamed(source: Source, settings: Settings) -> Iterator[Item]:
-    with source.local_path() as path:
-        with open(path, "rb") as file:
-            head = file.read(_HEAD_BYTES).replace(b"\0", b"")  # as if UTF-16 were ASCII
-        plain = replace(source, path=path, open=lambda: open(path, "rb"))  # noqa: SIM115
+def _read_as(found: Format[Item], source: Source, settings: Settings) -> Iterator[Item]:
+    if found.is_output and source.has_result_beside and not source.named:
+        raise Unrelated("it is a calculation's output, beside its CONTCAR; name it to have it read")
+    return found.read(source, settings)
+
+
+def _read_by_contents(source: Source, settings: Settings) -> Iterator[Item]:
+    """A table is taken for one only if the user named it: any text might look like a header."""
+    if not source.named and suffix_of(source.label) in _NEVER_OURS:
+        raise Unrelated(_UNKNOWN)
+    with source.peeked(HEAD_BYTES) as (head, source):
+        head = head.replace(b"\0", b"")  # as if UTF-16 were ASCII
         if found := next((each for each in FORMATS if each.has_contents(head)), None):
-            yield from found.read(plain, settings)
+            yield from _read_as(found, source, settings)
             return
-        try:
-            yield from delimited.DELIMITED.read(plain, settings)
-        except Unrelated:
-            yield from ase_files.ASE_FILES.read(plain, settings)
+        if not source.named:
+            raise Unrelated(_UNKNOWN)
+        with source.local_path() as path:
+            plain = replace(source, path=path, open=lambda: open(path, "rb"))  # noqa: SIM115
+            try:
+                yield from delimited.DELIMITED.read(plain, settings)
+            except Unrelated:
+                yield from ase_files.ASE_FILES.read(plain, settings)
 
 
 def read_source(source: Source, settings: Settings) -> Iterator[Item]:
     """Read a table's batches before asking for the next item: its file closes then."""
+    if source.is_hidden:
+        raise Unrelated(HIDDEN)
     found = format_named(source.label)
-    items = found.read(source, settings) if found else _read_unnamed(source, settings)
+    items = _read_as(found, source, settings) if found else _read_by_contents(source, settings)
     first = next(items, None)
     if first is None:
         raise BadInput("it holds no structures")

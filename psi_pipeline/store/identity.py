@@ -17,9 +17,8 @@ from psi_pipeline.arrays import Column, digest, hash_pairs, hash_text, numbers, 
 from psi_pipeline.kernels import Array, Ints
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.manifest import Part
+from psi_pipeline.store.migration import upgraded_records, upgraded_roster, upgraded_verdicts
 from psi_pipeline.store.spread import Share, read_batches, read_table, top_bits, write_spread
-
-REPEATED = "the id is repeated: another record has it too"
 
 
 def origin_hash(name: str) -> int:
@@ -34,9 +33,13 @@ def rows_of(refs: Ints) -> Ints:
     return refs & 0xFFFFFFFF
 
 
+def parts_of(refs: Ints) -> Ints:
+    return refs >> 32
+
+
 def part_hashes(refs: Ints) -> Ints:
     """For spreading rows by the part that they are about."""
-    return hash_pairs(refs >> 32, refs >> 32)
+    return hash_pairs(parts_of(refs), parts_of(refs))
 
 
 def share_of_part(number: int) -> Share:
@@ -64,10 +67,13 @@ def ids_of_keys(keys: Column) -> Column:
 
 
 def read_records(folder: Folder, part: Part) -> pa.Table:
-    records = read_table(folder, part.records)
-    return records.append_column(
-        "ref", pc.add(records["row"], pa.scalar(part.number << 32, pa.int64()))
-    )
+    records = upgraded_records(read_table(folder, part.records))
+    first_ref = pa.scalar(part.number << 32, pa.int64())
+    return records.append_column("ref", pc.add(records["row"], first_ref))
+
+
+def read_verdicts(folder: Folder, part: Part) -> pa.Table | None:
+    return upgraded_verdicts(read_table(folder, part.verdicts)) if part.verdicts else None
 
 
 class Roster(NamedTuple):
@@ -75,7 +81,10 @@ class Roster(NamedTuple):
 
     hash: Ints  # of the id
     name: Ints  # of the source and the id
-    digest: Ints
+    digest: Ints  # of the geometry
+    remarks: Ints  # a digest of all else that reading found
+    is_own_id: Ints
+    is_repeated: Ints
     origin: Ints
     position: Ints
     occurrence: Ints
@@ -86,7 +95,7 @@ def read_rosters(folder: Folder, parts: Iterable[Part], share: Share) -> Roster:
     """The parts' records whose ids lie in the share."""
     pieces = [np.empty((len(Roster._fields), 0), np.int64)]
     for part in parts:
-        table = pa.Table.from_batches(read_batches(folder, [part.roster], share))
+        table = upgraded_roster(pa.Table.from_batches(read_batches(folder, [part.roster], share)))
         columns = [numbers(table[name]) for name in Roster._fields[:-1]]
         columns.append(numbers(table["row"]).astype(np.int64) + (part.number << 32))
         pieces.append(np.array(columns, np.int64)[:, share.holds(numbers(table["hash"]))])
@@ -97,5 +106,9 @@ def write_roster(folder: Folder, name: str, records: pa.Table) -> str:
     """Spread by id."""
     ids, sources = hash_text(records["id"]), single(records["source"])
     names = hash_pairs(ids, hash_text(sources.dictionary)[numbers(sources.indices)])
-    roster = records.select(["digest", "origin", "position", "row", "occurrence"])
-    return write_spread(folder, name, roster.append_column("name", pa.array(names)), ids)
+    remarks = hash_pairs(
+        hash_text(records["warnings"]), numbers(records["is_own_id"]).astype(np.int64)
+    )
+    plain = ["digest", "is_own_id", "is_repeated", "origin", "position", "occurrence", "row"]
+    roster = records.select(plain).append_column("name", pa.array(names))
+    return write_spread(folder, name, roster.append_column("remarks", pa.array(remarks)), ids)

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from psi_pipeline.errors import PsiError, UsageError
 from psi_pipeline.readers.sources.listing import OUTPUT_MARKER
 from psi_pipeline.store.folder import PRIVATE, STATE, WORK, Folder
+from psi_pipeline.store.migration import upgraded_manifest
 from psi_pipeline.store.schemas import FORMAT_VERSION, SCHEMAS, part_name, tables_of
 
 _OUR_STATE = re.compile(r".*/[0-9a-f]{20}\.\w+\.arrow")
@@ -24,12 +25,12 @@ class Part:
     number: int
     kind: str
     size: int = 0
-    warned: int = 0
     records: str = ""  # this and the next three are files
     roster: str = ""
     verdicts: str | None = None
     kept: str | None = None
     duplicates: int = 0
+    warned: int = 0
     warning: str = ""  # the first, as an example
 
 
@@ -48,12 +49,19 @@ class Manifest:
     last_part: int = 0
     settings: dict[str, Any] = field(default_factory=dict)
     origins: dict[str, str] = field(default_factory=dict)  # name -> stamp; "" to read it again
+    # The origins that are gone or unreadable, with the ranks of the records that they left behind.
+    absent: dict[str, list[int]] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)  # of the columns and keys that were met
     parts: list[Part] = field(default_factory=list)
     rejects: str | None = None
     against: str | None = None  # the database of a check
     # What is left of publishing. Whoever opens the folder for writing next finishes it.
     obsolete: list[str] = field(default_factory=list)
     staged: list[Staged] = field(default_factory=list)
+
+    @property
+    def is_outdated(self) -> bool:
+        return self.format_version < FORMAT_VERSION
 
 
 def load(folder: Folder) -> Manifest:
@@ -66,7 +74,7 @@ def load(folder: Folder) -> Manifest:
             )
         stored["parts"] = [Part(**part) for part in stored["parts"]]
         stored["staged"] = [Staged(*staged) for staged in stored["staged"]]
-        return Manifest(**stored)
+        return Manifest(**upgraded_manifest(stored))
     except (FileNotFoundError, NotADirectoryError):
         raise PsiError(
             f"{folder} is not an output folder of psi: it has no {OUTPUT_MARKER}"

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _TEXT, _REAL, _WHOLE, _FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
 _REALS = pa.list_(_REAL)
@@ -65,6 +65,7 @@ SCHEMAS = {
     "densities": _schema(key=_TEXT, direction=_WHOLE, k=_WHOLE, t=_REALS, psi=_REALS),
     "space_densities": _schema(key=_TEXT, id=_TEXT, k=_WHOLE, t=_REALS, psi=_REALS, error=_REAL),
     "rejects": _schema(source=_TEXT, id=_TEXT, line=_WHOLE, reason=_TEXT),
+    "passed_over": _schema(source=_TEXT, reason=_TEXT),
     "runs": _schema(
         run=_WHOLE,
         command=_TEXT,
@@ -79,14 +80,16 @@ SCHEMAS = {
 }
 
 
-STORED_REJECTS = pa.schema([("origin", _WHOLE), *SCHEMAS["rejects"]])
+# The rows of both `rejects` and `passed_over`.
+STORED_REJECTS = pa.schema([("origin", _WHOLE), *SCHEMAS["rejects"], ("is_passed_over", _FLAG)])
+WHOLE_TABLES = ("rejects", "passed_over", "runs")  # the others have a file for each part
 _VERDICT_TABLES = ("records", "duplicates", "fingerprints", "densities")
 _TABLES = {"run": _VERDICT_TABLES, "check": _VERDICT_TABLES, "density": ("space_densities",)}
 
 
 def tables_of(command: str) -> tuple[str, ...]:
     """The tables that `psi COMMAND` writes."""
-    return (*_TABLES[command], "rejects", "runs")
+    return (*_TABLES[command], *WHOLE_TABLES)
 
 
 def part_name(table: str, number: int) -> str:

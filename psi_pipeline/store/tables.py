@@ -20,6 +20,7 @@ from psi_pipeline.store.kinds import Kind
 from psi_pipeline.store.kinds.base import Intervals
 from psi_pipeline.store.kinds.crystals import crystals_of
 from psi_pipeline.store.schemas import SCHEMAS
+from psi_pipeline.store.warnings import all_warnings
 
 Columns = dict[str, Any]  # by their names in SCHEMAS
 _CORNERS_AT_ONCE = 5_000_000
@@ -32,7 +33,7 @@ def _lists(offsets: Ints, values: Floats) -> pa.Array:
 def described(kind: Kind, records: pa.Table) -> Columns:
     """The columns of `records` that no verdict enters."""
     return {
-        **{name: records[name] for name in ("key", "id", "source", "size", "formula", "warnings")},
+        **{name: records[name] for name in ("key", "id", "source", "size", "formula")},
         "kind": pa.repeat(kind.name, len(records)),
         "psi_hash": kind.psi_hashes(records),
         "run": run_of(numbers(records["rank"])),
@@ -46,7 +47,7 @@ def measured(duplicates: pa.Table) -> Columns:
 
 
 def verdict_tables(
-    kind: Kind, records: pa.Table, duplicates: pa.Table | None
+    kind: Kind, records: pa.Table, duplicates: pa.Table | None, absent_ranks: Ints
 ) -> dict[str, Columns]:
     """`duplicates` has a verdict row for each, by ref."""
     keep, kept_keys, tables = np.ones(len(records), bool), single(records["key"]), {}
@@ -61,7 +62,9 @@ def verdict_tables(
             "kept_id": ids_of_keys(duplicates["kept_key"]),
             **measured(duplicates),
         }
-    return tables | {"records": described(kind, records) | {"keep": keep, "kept_key": kept_keys}}
+    warnings = all_warnings(records, duplicates, absent_ranks)
+    judged = {"keep": keep, "kept_key": kept_keys, "warnings": warnings}
+    return tables | {"records": described(kind, records) | judged}
 
 
 def fingerprint_table(records: pa.Table, intervals: Intervals) -> Columns:
@@ -120,6 +123,8 @@ def space_density_table(records: pa.Table, settings: Settings) -> Columns:
 
 def read_public(folder: Folder, table: str, columns: list[str] | None = None) -> pa.Table:
     files = [folder.path(name) for name in folder.names(table) if name.startswith(f"{table}/part-")]
+    if not files:  # a table that came after the folder's format
+        return SCHEMAS[table].empty_table()
     return pq.read_table(
         files, columns=columns, filesystem=folder.fs, schema=SCHEMAS[table], partitioning=None
     )

@@ -8,12 +8,15 @@ import shutil
 from pathlib import Path
 
 import fsspec
+import pyarrow.parquet as pq
 import pytest
 
 from psi_pipeline import PsiError, Results
 from psi_pipeline.report.page import write_report
-from psi_pipeline.store.schemas import FORMAT_VERSION
+from psi_pipeline.store.schemas import FORMAT_VERSION, SCHEMAS, tables_of
 from tests.helpers import INPUTS, SAMPLES, Output, run
+
+VERSIONS = range(1, FORMAT_VERSION + 1)
 
 
 def copy_samples(place):
@@ -28,7 +31,7 @@ def write_folder(folder):
     return run(folder, copy_samples("samples"), densities=2)
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", VERSIONS)
 def test_an_old_folder_opens_and_grows(tmp_path, version):
     shutil.unpack_archive(Path(__file__).with_name(f"format_{version}.zip"), tmp_path / "old")
     old = Output(tmp_path / "old")
@@ -37,9 +40,24 @@ def test_an_old_folder_opens_and_grows(tmp_path, version):
     assert old.records[["key", "psi_hash"]].equals(fresh.records[["key", "psi_hash"]])
     assert Results(old.folder).sequence("S15").period == 15
     assert "quartz_right" in Path(write_report(str(old.folder))).read_text()
+    checked = run(tmp_path / "check", SAMPLES, command="check", against=str(old.folder))
+    assert checked.kept == [] and Results(old.folder).table("passed_over").empty
     assert write_folder(old.folder).summary.counts.added == 0
+    old.assert_same(fresh)
     grown = run(old.folder, copy_samples("copies"), densities=2)
     assert len(grown.records) == 50 and grown.kept == kept
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_an_old_folder_grows_without_its_sources_and_its_files_share_one_schema(tmp_path, version):
+    shutil.unpack_archive(Path(__file__).with_name(f"format_{version}.zip"), tmp_path)
+    kept = Output(tmp_path).kept
+    grown = run(tmp_path, SAMPLES / "crystals", SAMPLES / "events", densities=2)
+    assert (len(grown.records), grown.kept, list(grown.runs["run"])) == (48, kept, [1, 2])
+    for table in tables_of("run"):
+        for file in (tmp_path / table).iterdir():
+            assert pq.read_schema(file).equals(SCHEMAS[table]), file
+            assert pq.read_schema(file).metadata == SCHEMAS[table].metadata
 
 
 def test_a_folder_from_a_later_release_is_refused(tmp_path):

@@ -15,6 +15,7 @@ from psi_pipeline.pipeline.spool import EventTable
 from psi_pipeline.pipeline.stages.read import Read
 from psi_pipeline.pipeline.tasks import CRASHED, EVENTS_PER_CRYSTAL, Job, Step, Workers, batched
 from psi_pipeline.readers.base import Reject
+from psi_pipeline.readers.named import MOST_NAMES, names_to_remember, require_names
 from psi_pipeline.store.identity import with_keys, write_roster
 from psi_pipeline.store.kinds import CRYSTALS, EVENTS, Kind
 from psi_pipeline.store.manifest import Part
@@ -86,7 +87,7 @@ class _EventPartition:
         rejects = list(map(table.place.reject, lost))
         if self.give_up or not len(rows):
             return Found(None, rejects)
-        records, more = event_records(rows, table.survey, table.place, job.settings)
+        records, more, _ = event_records(rows, table.survey, table.place, job.settings)
         # A table that fits one partition keeps its order; a larger one is in the order of hashes.
         if records is not None and not self.share.bits:
             records = records.sort_by("position")
@@ -107,17 +108,15 @@ class _EventPartition:
 class FingerprintResult:
     part: Part | None  # not yet numbered
     rejects: str | None
+    names: list[str]  # of keys
 
 
 def with_records(job: Job, part: Part, records: pa.Table) -> Part:
     """Write a part's records and roster."""
-    warnings = records["warnings"].filter(pc.not_equal(records["warnings"], ""))
     stored = records.select([name for name in records.column_names if name != "ref"])
     return replace(
         part,
         size=len(records),
-        warned=len(warnings),
-        warning=warnings[0].as_py() if len(warnings) else "",
         records=write_table(job.folder, job.state("records"), stored),
         roster=write_roster(job.folder, job.state("roster"), records),
     )
@@ -128,11 +127,14 @@ def fingerprint_partition(job: Job, partition: Partition) -> FingerprintResult:
     rejects = job.write_rejects([reject for each in found for reject in each.rejects])
     tables = [each.records for each in found if each.records is not None]
     if not tables:
-        return FingerprintResult(None, rejects)
+        return FingerprintResult(None, rejects, [])
     records = pa.concat_tables(tables).unify_dictionaries().combine_chunks()
     records = records.append_column("row", pa.array(np.arange(len(records), dtype=np.int32)))
+    records = records.append_column("is_repeated", pa.repeat(False, len(records)))
     records = with_keys(records, np.ones(len(records), np.int32))
-    return FingerprintResult(with_records(job, Part(0, partition.kind.name), records), rejects)
+    names = sorted({name for each in found for name in each.names})[:MOST_NAMES]
+    part = with_records(job, Part(0, partition.kind.name), records)
+    return FingerprintResult(part, rejects, names)
 
 
 def _divide(partition: Partition) -> list[Partition]:
@@ -160,12 +162,18 @@ def _partitions(job: Job, read: Read) -> list[Partition]:
 class Fingerprinted:
     parts: list[Part]
     rejects: list[str]  # files
+    names: list[str]  # of all the columns and keys that the folder has met
 
 
 def fingerprint(run: Run, workers: Workers, read: Read) -> Fingerprinted:
     results = workers.map(_FINGERPRINT, _partitions(run.job, read))
     made = enumerate((result.part for result in results if result.part), run.base.last_part + 1)
-    return Fingerprinted(
-        [replace(part, number=number) for number, part in made],
-        [result.rejects for result in results if result.rejects],
+    parts = [replace(part, number=number) for number, part in made]
+    names = set(run.base.names).union(
+        *(each.names for each in read.results), *(each.names for each in results)
     )
+    if parts:
+        inherited = run.database.manifest.names if run.database else []
+        require_names(run.job.settings, {*names, *inherited})
+    rejects = [result.rejects for result in results if result.rejects]
+    return Fingerprinted(parts, rejects, names_to_remember(run.job.settings, names))

@@ -4,26 +4,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from psi_pipeline.arrays import numbers, single, with_column
-from psi_pipeline.kernels import Flags
+from psi_pipeline.arrays import numbers, with_column
+from psi_pipeline.kernels import Flags, Ints
 from psi_pipeline.matching.blocks import block_rows
 from psi_pipeline.pipeline.context import Run
-from psi_pipeline.pipeline.records import join_warnings
-from psi_pipeline.pipeline.stages.enrol import GONE, UNCHANGED, Enrolled
+from psi_pipeline.pipeline.stages.enrol import Enrolled
 from psi_pipeline.pipeline.stages.fingerprint import Fingerprinted, with_records
 from psi_pipeline.pipeline.tasks import Job, Step, Workers
-from psi_pipeline.store.identity import REPEATED, read_records, rows_of, share_of_part, with_keys
+from psi_pipeline.store.identity import (
+    parts_of,
+    read_records,
+    read_verdicts,
+    share_of_part,
+    with_keys,
+)
 from psi_pipeline.store.kinds import KINDS
 from psi_pipeline.store.manifest import Part
-from psi_pipeline.store.spread import Share, read_share, read_table, write_spread, write_table
+from psi_pipeline.store.spread import Share, read_share, write_spread, write_table
 
 
 @dataclass(frozen=True)
 class IndexTask:
     part: Part
-    enrolments: tuple[str, ...]
+    changes: tuple[str, ...]
+    heirs: tuple[str, ...] = ()
+    old: tuple[Part, ...] = ()  # in which the heirs' predecessors are
+    rewrite: bool = False
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,7 @@ class IndexResult:
     part: Part
     file: str | None = None  # of the block rows of the records that wait for a verdict
     waiting: int = 0
+    heirs: int = 0
 
 
 def write_block_rows(
@@ -48,44 +56,87 @@ def _result(job: Job, part: Part, records: pa.Table, waiting: Flags) -> IndexRes
     return IndexResult(part, file, int(waiting.sum()))
 
 
+def _rows_at(records: pa.Table, refs: pa.ChunkedArray) -> Ints:
+    return np.searchsorted(numbers(records["ref"]), numbers(refs))
+
+
+def _set(records: pa.Table, name: str, rows: Ints, values: pa.ChunkedArray) -> pa.Table:
+    column = numbers(records[name])
+    column[rows] = numbers(values)
+    return with_column(records, name, column)
+
+
+def _changed(job: Job, task: IndexTask, records: pa.Table) -> pa.Table | None:
+    """The records as enrolling leaves them; None if it says nothing of them."""
+    if not task.changes:
+        return None
+    changes = read_share(job.folder, task.changes, share_of_part(task.part.number))
+    if not len(changes):
+        return None
+    rows, stays = _rows_at(records, changes["ref"]), np.ones(len(records), bool)
+    stays[rows] = ~numbers(changes["is_dropped"])
+    for name in ("is_repeated", "occurrence"):
+        records = _set(records, name, rows, changes[name])
+    if not stays.any():
+        return records[:0]
+    records = records.filter(stays)
+    return with_keys(records, numbers(records["occurrence"]))
+
+
+def _inherit(
+    job: Job, task: IndexTask, heirs: pa.Table, records: pa.Table
+) -> tuple[pa.Table, Flags]:
+    """Gives heirs the places of their predecessors, and says whose predecessors were kept."""
+    stands, homes = np.zeros(len(records), bool), parts_of(numbers(heirs["predecessor"]))
+    for part in (part for part in task.old if part.number in homes):
+        pairs, old = heirs.filter(homes == part.number), read_records(job.folder, part)
+        rows, old_rows = _rows_at(records, pairs["ref"]), _rows_at(old, pairs["predecessor"])
+        for name in ("rank", "position"):
+            records = _set(records, name, rows, old[name].take(old_rows))
+        stands[rows] = ~np.isin(numbers(pairs["predecessor"]), duplicate_refs(job, part))
+    return records, stands
+
+
+def duplicate_refs(job: Job, part: Part) -> Ints:
+    if (verdicts := read_verdicts(job.folder, part)) is None:
+        return np.empty(0, np.int64)
+    return numbers(verdicts["ref"])[numbers(verdicts["kept_ref"]) >= 0]
+
+
 def admit_part(job: Job, task: IndexTask) -> IndexResult:
-    """Leave out the records that are stored already, and number those whose id repeats."""
+    """Leave out the records that are stored already. Heirs of kept records wait for no verdict."""
     part, records = task.part, read_records(job.folder, task.part)
-    states = np.zeros(len(records), np.int64)
-    if task.enrolments:
-        said = read_share(job.folder, task.enrolments, share_of_part(part.number))
-        states[rows_of(numbers(said["ref"]))] = numbers(said["state"])
-    if (states == UNCHANGED).all():
+    if (changed := _changed(job, task, records)) is not None:
+        records = changed
+    if not len(records):
         return IndexResult(replace(part, size=0))
-    if states.any():
-        records, states = records.filter(states != UNCHANGED), states[states != UNCHANGED]
-        warnings = join_warnings(single(records["warnings"]), pc.if_else(states > 0, REPEATED, ""))
-        records = with_keys(with_column(records, "warnings", warnings), np.maximum(states, 1))
+    heirs = read_share(job.folder, task.heirs, share_of_part(part.number)) if task.heirs else ()
+    stands = np.zeros(len(records), bool)
+    if len(heirs):
+        records, stands = _inherit(job, task, heirs, records)
+        part = replace(part, kept=write_block_rows(job, job.state("kept"), part, records, stands))
+    if changed is not None or len(heirs):
         part = with_records(job, part, records)
-    return _result(job, part, records, np.ones(len(records), bool))
+    return replace(_result(job, part, records, ~stands), heirs=len(heirs))
 
 
 def revise_part(job: Job, task: IndexTask) -> IndexResult:
     """Drop records that are gone, and free their duplicates to be grouped again."""
-    said = read_share(job.folder, task.enrolments, Share())
-    gone = numbers(said["ref"])[numbers(said["state"]) == GONE]
     part, records = task.part, read_records(job.folder, task.part)
-    lost = np.isin(numbers(records["ref"]), gone)
-    if lost.all():
+    if (changed := _changed(job, task, records)) is not None:
+        records = changed
+    if not len(records):
         return IndexResult(replace(part, size=0))
-    if lost.any():
-        records = records.filter(~lost)
-        part = with_records(job, part, records)
-    if lost.any() and part.kept:
-        kept = read_table(job.folder, part.kept)
-        kept = kept.filter(~np.isin(numbers(kept["ref"]), gone))
-        rows, hashes = kept.drop_columns("hash"), numbers(kept["hash"])
-        part = replace(part, kept=write_spread(job.folder, job.state("kept"), rows, hashes))
-    freed = np.zeros(len(records), bool)
-    if part.verdicts:
-        verdicts = read_table(job.folder, part.verdicts)
+    refs, freed = numbers(records["ref"]), np.zeros(len(records), bool)
+    if changed is not None or task.rewrite:
+        keep = ~np.isin(refs, duplicate_refs(job, part)) & job.command.keeps_records
+        kept = write_block_rows(job, job.state("kept"), part, records, keep)
+        part = replace(with_records(job, part, records), kept=kept)
+    if task.changes and (verdicts := read_verdicts(job.folder, part)) is not None:
+        changes = read_share(job.folder, task.changes, Share())
+        gone = numbers(changes["ref"])[numbers(changes["is_dropped"])]
         orphans = np.isin(numbers(verdicts["kept_ref"]), gone)
-        freed = np.isin(numbers(records["ref"]), numbers(verdicts["ref"])[orphans])
+        freed = np.isin(refs, numbers(verdicts["ref"])[orphans])
         if (void := orphans | np.isin(numbers(verdicts["ref"]), gone)).any():
             file = write_table(job.folder, job.state("verdicts"), verdicts.filter(~void))
             part = replace(part, verdicts=file)
@@ -93,23 +144,30 @@ def revise_part(job: Job, task: IndexTask) -> IndexResult:
 
 
 _ADMIT = Step("Indexing", admit_part, IndexResult)
-_REVISE = Step("Removing", revise_part, IndexResult)
+_REVISE = Step("Revising", revise_part, IndexResult)
 
 
 @dataclass(frozen=True)
 class Indexed:
     parts: list[Part]  # all that the folder will hold
     waiting: list[IndexResult]
-    added: int
+    added: int  # neither of these counts heirs
+    removed: int
 
 
 def index(run: Run, workers: Workers, new: Fingerprinted, enrolled: Enrolled) -> Indexed:
-    old = [IndexResult(part) for part in run.base.parts]
-    if enrolled.removed:
-        old = workers.map(_REVISE, [IndexTask(part, enrolled.files) for part in run.base.parts])
-    admitted = workers.map(_ADMIT, [IndexTask(part, enrolled.files) for part in new.parts])
+    stored, is_outdated = run.base.parts, run.base.is_outdated
+    old = [IndexResult(part) for part in stored]
+    if enrolled.revises_old or is_outdated:
+        tasks = [IndexTask(part, enrolled.changes, rewrite=is_outdated) for part in stored]
+        old = workers.map(_REVISE, tasks)
+    homes = tuple(stored) if enrolled.heirs else ()
+    tasks = [IndexTask(part, enrolled.changes, enrolled.heirs, homes) for part in new.parts]
+    admitted = workers.map(_ADMIT, tasks)
+    heirs = sum(result.heirs for result in admitted)
     return Indexed(
         parts=[result.part for result in (*old, *admitted) if result.part.size],
         waiting=[result for result in (*old, *admitted) if result.file],
-        added=sum(result.part.size for result in admitted),
+        added=sum(result.part.size for result in admitted) - heirs,
+        removed=enrolled.gone - heirs,
     )

@@ -15,6 +15,7 @@ from psi_pipeline.pipeline.tasks import Job, Step, Workers
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.identity import part_hashes
 from psi_pipeline.store.kinds import KINDS, Kind
+from psi_pipeline.store.migration import upgraded_payload
 from psi_pipeline.store.spread import (
     Share,
     read_batches,
@@ -52,6 +53,13 @@ class MatchResult:
     shared: str | None = None  # those that other blocks must hear of
 
 
+def _kept_rows(task: MatchTask, columns: list[str]) -> pa.Table:
+    """File by file, as some may be of an earlier format."""
+    files = (read_batches(task.kept_in, [file], task.share) for file in task.kept)
+    tables = (upgraded_payload(pa.Table.from_batches(batches)) for batches in files)
+    return pa.concat_tables(table.select(columns) for table in tables)
+
+
 def match_share(job: Job, task: MatchTask) -> MatchResult:
     kind, again = KINDS[task.kind], task.again
     waiting = pa.Table.from_batches(read_batches(job.folder, task.waiting, task.share))
@@ -59,7 +67,7 @@ def match_share(job: Job, task: MatchTask) -> MatchResult:
     chosen = np.isin(hashes, again.blocks) if again else task.share.holds(hashes)
     kept = waiting.schema.empty_table()
     if task.kept and chosen.any():
-        kept = pa.Table.from_batches(read_batches(task.kept_in, task.kept, task.share))
+        kept = _kept_rows(task, waiting.column_names)
         kept = kept.filter(is_among(numbers(kept["hash"]), hashes[chosen]))
     duplicates = np.empty(0, np.int64)
     if again:

@@ -1,17 +1,18 @@
 """The plan stage: which origins to read, and which to prune."""
 
-import os
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from psi_pipeline.arrays import digest
 from psi_pipeline.pipeline.context import Run
-from psi_pipeline.readers.registry import is_known, is_packed
-from psi_pipeline.readers.sources.listing import Listing, Origin, list_origins
-from psi_pipeline.readers.sources.urls import is_url
+from psi_pipeline.readers.registry import HEAD_BYTES, is_known, is_packed
+from psi_pipeline.readers.sources.listing import Listing, Origin, fixed_part, list_origins
+from psi_pipeline.readers.sources.presence import gone_among
 from psi_pipeline.settings import READING_HINTS
 
 _BYTES_FOR_OPENING = 5000  # what opening a file costs, as if it were that much longer
+_READERS = 2  # raise it when a misread is mended, so that stored sources are read again
 _PACKING = 5  # a guess at how much larger a packed file's contents are
 
 
@@ -22,6 +23,8 @@ class Ranked(NamedTuple):
     @property
     def weight(self) -> int:
         """The work of reading it, in bytes."""
+        if not (self.origin.named or is_known(self.origin.label)):  # most such are only looked into
+            return min(self.origin.size, HEAD_BYTES) + _BYTES_FOR_OPENING
         factor = _PACKING if is_packed(self.origin.label) else 1
         return self.origin.size * factor + _BYTES_FOR_OPENING
 
@@ -32,7 +35,7 @@ class Plan:
     changed: list[Ranked]  # the origins to read
     stamps: dict[str, str]  # theirs, by name
     pruned: list[str]
-    missing: int  # local files that are gone, but whose records stay
+    gone: list[str]  # stored origins that are not there any more, pruned or not
 
     @property
     def weight(self) -> int:
@@ -43,14 +46,16 @@ class Plan:
         return bool(self.changed or self.pruned)
 
 
-def _pruned(listing: Listing, unlisted: list[str]) -> list[str]:
-    spared = tuple(name.rstrip("/") + end for name in listing.out_of_sight for end in "/#")
+def _pruned(listing: Listing, stored: Container[str], unlisted: list[str]) -> list[str]:
+    """Not those under an input that cannot be seen, or that shows nothing known to be ours."""
+    unsure = (
+        fixed_part(name)
+        for name, files in listing.doubtful.items()
+        if not any(file in stored for file in files)
+    )
+    unseen = (*listing.out_of_sight, *unsure)
+    spared = tuple(name.rstrip("/") + end for name in unseen for end in "/#")
     return [name for name in unlisted if not f"{name}/".startswith(spared)]
-
-
-def _is_missing(name: str) -> bool:
-    # A name with escapes stands for bytes that are not UTF-8, and cannot be looked up.
-    return not (is_url(name) or "\\udc" in name or os.path.exists(name))
 
 
 def plan(run: Run) -> Plan:
@@ -58,7 +63,7 @@ def plan(run: Run) -> Plan:
     listing = list_origins(
         request.inputs, is_known, job.folder.location, request.table, request.query
     )
-    hints = digest([getattr(job.settings, name) for name in READING_HINTS])[:6]
+    hints = digest(_READERS, [getattr(job.settings, name) for name in READING_HINTS])[:6]
     stamps, changed = {}, []
     for place, origin in enumerate(listing.origins):
         if known.get(origin.name) != (stamp := f"{origin.stamp}/{hints}"):
@@ -68,5 +73,5 @@ def plan(run: Run) -> Plan:
             changed.append(Ranked(job.run << 32 | place, origin))
     listed = {origin.name for origin in listing.origins}
     unlisted = [name for name in known if name not in listed]
-    pruned = _pruned(listing, unlisted) if request.prune else []
-    return Plan(listing, changed, stamps, pruned, sum(map(_is_missing, {*unlisted} - {*pruned})))
+    pruned = _pruned(listing, known, unlisted) if request.prune else []
+    return Plan(listing, changed, stamps, pruned, gone_among(unlisted))

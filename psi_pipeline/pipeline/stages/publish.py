@@ -1,12 +1,13 @@
 """The last stage: commit the new manifest, and move the staged tables into place."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numba
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from psi_pipeline import __version__
 from psi_pipeline.errors import PsiError
@@ -23,7 +24,15 @@ from psi_pipeline.readers.sources.urls import without_secrets
 from psi_pipeline.store import manifest
 from psi_pipeline.store.folder import WORK
 from psi_pipeline.store.manifest import Manifest, Staged
-from psi_pipeline.store.schemas import FORMAT_VERSION, SCHEMAS, STAGES, Counts, part_name
+from psi_pipeline.store.schemas import (
+    FORMAT_VERSION,
+    SCHEMAS,
+    STAGES,
+    WHOLE_TABLES,
+    Counts,
+    part_name,
+)
+from psi_pipeline.store.tables import read_public
 
 
 class Outcomes(NamedTuple):
@@ -40,17 +49,17 @@ def _counts(outcomes: Outcomes) -> Counts:
     plan, parts = outcomes.plan, outcomes.written.parts
     records, duplicates = sum(p.size for p in parts), sum(p.duplicates for p in parts)
     return Counts(
-        sources_read=len(plan.changed),
+        sources_read=len(plan.changed) - len(outcomes.read.unrelated),
         sources_unchanged=len(plan.listing.origins) - len(plan.changed),
-        sources_missing=plan.missing,
-        passed_over=outcomes.read.passed_over,
+        sources_missing=len({*plan.gone} - {*plan.pruned, *outcomes.enrolled.moved}),
+        passed_over=outcomes.written.rejects.passed_over.count,
         read=sum(part.size for part in outcomes.fingerprinted.parts),
         added=outcomes.indexed.added,
-        removed=outcomes.enrolled.removed,
+        removed=outcomes.indexed.removed,
         records=records,
         kept=records - duplicates,
         duplicates=duplicates,
-        rejected=outcomes.written.rejects.count,
+        rejected=outcomes.written.rejects.rejects.count,
         warned=sum(part.warned for part in parts),
         **outcomes.matched.counts._asdict(),
     )
@@ -66,7 +75,9 @@ def _summary(run: Run, outcomes: Outcomes) -> Summary:
         command=run.job.command,
         out=str(run.job.folder),
         counts=counts,
-        first_rejects=outcomes.written.rejects.first,
+        first_rejects=outcomes.written.rejects.rejects.first,
+        first_passed_over=outcomes.written.rejects.passed_over.first,
+        moved=len(outcomes.enrolled.moved),
         example_warning=next((part.warning for part in reversed(parts) if part.warning), ""),
         has_old_report=run.job.folder.exists("report.html"),
         failure=failure,
@@ -92,30 +103,50 @@ def _stage_run_row(run: Run, counts: Counts, seconds: Mapping[str, float]) -> St
     return Staged(file, part_name("runs", run.job.run))
 
 
+def _stage_upgrades(run: Run) -> Iterator[Staged]:
+    """In an outdated folder, the files that belong to no part get the present columns too."""
+    if not run.published.is_outdated:
+        return
+    folder = run.job.folder
+    for table in (table for table in run.job.command.tables if table not in WHOLE_TABLES):
+        file = manifest.write_parquet(folder, f"{WORK}/empty-{table}.parquet", SCHEMAS[table])
+        yield Staged(file, part_name(table, 0))
+    runs = read_public(folder, "runs")
+    for number in range(run.job.run):
+        rows = runs.filter(pc.equal(runs["run"], number))
+        columns = dict(zip(rows.column_names, rows.columns))
+        file = manifest.write_parquet(
+            folder, f"{WORK}/run-{number}.parquet", runs.schema, [columns]
+        )
+        yield Staged(file, part_name("runs", number))
+
+
 def _next_manifest(run: Run, outcomes: Outcomes, run_row: Staged) -> Manifest:
     plan, read, written = outcomes.plan, outcomes.read, outcomes.written
     origins = run.base.origins | plan.stamps | dict.fromkeys(read.failed, "")
-    for name in (*plan.pruned, *read.unrelated):
+    for name in {*plan.pruned, *read.unrelated, *outcomes.enrolled.moved}:
         del origins[name]
     gone = {part.number for part in run.published.parts} - {part.number for part in written.parts}
-    by_part = [table for table in run.job.command.tables if table not in ("rejects", "runs")]
+    by_part = [table for table in run.job.command.tables if table not in WHOLE_TABLES]
     return Manifest(
         run.job.command.name,
         runs=run.job.run,
         last_part=run.base.last_part + len(outcomes.fingerprinted.parts),
         settings=run.job.settings.as_config(),
         origins=origins,
+        absent={} if run.database else outcomes.enrolled.absent,
+        names=outcomes.fingerprinted.names,
         parts=written.parts,
         rejects=written.rejects.state,
         against=str(run.database.folder) if run.database else None,
         obsolete=[part_name(table, number) for number in sorted(gone) for table in by_part],
-        staged=[*written.staged, run_row],
+        staged=[*_stage_upgrades(run), *written.staged, run_row],
     )
 
 
 def publish(run: Run, outcomes: Outcomes, seconds: Mapping[str, float]) -> Summary:
     summary = _summary(run, outcomes)
-    would_lose_records = outcomes.plan.listing.unreachable or not outcomes.written.parts
+    would_lose_records = outcomes.read.unreachable or not outcomes.written.parts
     if run.request.rebuild and run.published.parts and would_lose_records:
         refusal = "not rebuilt, as inputs could not be read; the old tables stand"
         raise PsiError("\n".join([refusal, *summary.reject_lines()]))

@@ -6,12 +6,10 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
-import pyarrow as pa
-
 from psi_pipeline.arrays import digest
 from psi_pipeline.errors import BadInput, Unrelated, brief
 from psi_pipeline.pipeline.context import Run
-from psi_pipeline.pipeline.records import Place, PlacedReject
+from psi_pipeline.pipeline.records import EVERY_RUN, Place, PlacedReject
 from psi_pipeline.pipeline.spool import EntryFile, EventTable, Spool
 from psi_pipeline.pipeline.stages.plan import Plan, Ranked
 from psi_pipeline.pipeline.tasks import (
@@ -24,8 +22,9 @@ from psi_pipeline.pipeline.tasks import (
     may_pass,
 )
 from psi_pipeline.readers.crystals.entry import Entry
-from psi_pipeline.readers.registry import Item, is_known, read_source
-from psi_pipeline.readers.sources.listing import Origin
+from psi_pipeline.readers.named import MOST_NAMES
+from psi_pipeline.readers.registry import Item, read_source
+from psi_pipeline.readers.sources.listing import NOTHING_KNOWN, Listing, Origin
 from psi_pipeline.readers.sources.names import stem_of
 from psi_pipeline.readers.sources.opening import TooLarge, sources_of
 from psi_pipeline.readers.sources.text import storable
@@ -50,7 +49,7 @@ class ReadResult:
     failed: list[str] = field(default_factory=list)  # this and the next two name origins
     emptied: list[str] = field(default_factory=list)  # those failed that have a header but no rows
     unrelated: list[str] = field(default_factory=list)
-    passed_over: int = 0
+    names: list[str] = field(default_factory=list)  # of the tables' columns
     try_again: bool = False  # a failure may pass, so the next run must not reuse this result
 
     @property
@@ -76,12 +75,19 @@ class _OriginReader:
     def __init__(self, job: Job, spool: Spool, ranked: Ranked) -> None:
         self._job, self._spool, (self._rank, self._origin) = job, spool, ranked
         self._hash = origin_hash(self._origin.name)
-        self.rows = self.rejected = self.passed_over = 0
+        self.rows = self.rejected = 0
+        self.names: set[str] = set()
 
     def reject(self, source: str, error: Exception) -> None:
         line, reason = getattr(error, "line", None), storable(_reason(error, self._origin))
         self._spool.rejects.append(PlacedReject(self._hash, source, None, line, reason))
         self.rejected += 1
+
+    def pass_over(self, source: str, error: Unrelated) -> None:
+        # A whole file is looked at by every run, and so is listed anew by each.
+        origin = EVERY_RUN if source == self._origin.name else self._hash
+        reason = storable(_reason(error, self._origin))
+        self._spool.rejects.append(PlacedReject(origin, source, None, None, reason, True))
 
     def _add(self, source: str, stem: str, items: Iterable[Item]) -> None:
         before = self.rows
@@ -91,6 +97,7 @@ class _OriginReader:
                 self.rows += self._spool.add_entry(item, place)
                 continue
             place = Place(source + item.part, self._hash, self._rank, self.rows)
+            self.names.update(map(storable, item.layout.header))
             if item.layout.kind == "events":
                 self.rows += self._spool.add_event_table(item, place, stem)
             else:
@@ -107,10 +114,7 @@ class _OriginReader:
             with read_database(origin.location, origin.table, origin.query, settings) as table:
                 self._add(origin.name, origin.table or "query", [table])
             return
-        for source in sources_of(origin, is_known):
-            if source is None:
-                self.passed_over += 1
-                continue
+        for source in sources_of(origin):
             try:
                 self._add(source.name, stem_of(source.label), read_source(source, settings))
             except Exception as error:  # each library has exceptions of its own for a broken file
@@ -118,7 +122,7 @@ class _OriginReader:
                 if not is_members or may_pass(error) or is_out_of_space(error):
                     raise
                 if isinstance(error, Unrelated):
-                    self.passed_over += 1
+                    self.pass_over(source.name, error)
                 else:
                     self.reject(source.name, error)
         if not self.rows and not self.rejected:
@@ -137,7 +141,7 @@ def _read_origin(job: Job, spool: Spool, ranked: Ranked, give_up: bool, result: 
         if may_pass(error) and not job.last_try:
             raise ConnectionError(_reason(error, origin)) from None
         if isinstance(error, Unrelated) and not origin.named:
-            result.passed_over += 1
+            reader.pass_over(origin.name, error)
             result.unrelated.append(origin.name)
         else:
             reader.reject(origin.name, error)
@@ -146,7 +150,8 @@ def _read_origin(job: Job, spool: Spool, ranked: Ranked, give_up: bool, result: 
                 result.emptied.append(origin.name)
             if isinstance(error, OSError) and (may_pass(error) or error.errno is not None):
                 result.try_again = True
-    result.passed_over += reader.passed_over
+    if reader.names:
+        result.names = sorted({*result.names, *reader.names})[:MOST_NAMES]
 
 
 def read_origins(job: Job, task: ReadTask) -> ReadResult:
@@ -179,33 +184,34 @@ class Read:
     results: list[ReadResult]
     rejects: list[str]  # files
     failed: set[str]  # origins
+    emptied: set[str]
     unrelated: set[str]
-    passed_over: int
-    touched: str  # a file of the stored origins that were read again or pruned
+    unreachable: list[str]  # inputs
 
 
-def _note_touched(run: Run, plan: Plan, spared: set[str]) -> str:
-    """`replaced` says that no record of the origin stays unless it was read again."""
-    known = [name for name in (*plan.stamps, *plan.pruned) if name in run.base.origins]
-    origins = pa.array(map(origin_hash, known), pa.int64())
-    replaced = pa.array([name not in spared for name in known], pa.bool_())
-    return run.job.write_note(pa.table({"origin": origins, "replaced": replaced}))
+def _listing_rejects(listing: Listing, unrelated: set[str]) -> list[PlacedReject]:
+    lost = dict(listing.unreachable)
+    for name, files in listing.doubtful.items():
+        if unrelated.issuperset(files):
+            lost[name] = f"cannot be read: {NOTHING_KNOWN}"
+    return [
+        PlacedReject(EVERY_RUN, name, None, None, reason, is_passed_over)
+        for reasons, is_passed_over in ((lost, False), (listing.passed_over, True))
+        for name, reason in reasons.items()
+    ]
 
 
 def read(run: Run, workers: Workers, plan: Plan) -> Read:
     weighed = ((ranked, ranked.weight) for ranked in plan.changed)
     results = workers.map(_READ, [ReadTask(origins) for origins in batched(weighed, _TASK_BYTES)])
-    failed = {name for result in results for name in result.failed}
-    emptied = {name for result in results for name in result.emptied}
-    lost = [
-        PlacedReject(0, name, None, None, why) for name, why in plan.listing.unreachable.items()
-    ]
-    lost_file = replace(run.job, name=digest(lost)).write_rejects(lost)
+    unrelated = {name for result in results for name in result.unrelated}
+    listed = _listing_rejects(plan.listing, unrelated)
+    listed_file = replace(run.job, name=digest(listed)).write_rejects(listed)
     return Read(
         results=results,
-        rejects=[file for file in (lost_file, *(result.rejects for result in results)) if file],
-        failed=failed,
-        unrelated={name for result in results for name in result.unrelated},
-        passed_over=plan.listing.passed_over + sum(result.passed_over for result in results),
-        touched=_note_touched(run, plan, failed - emptied if run.request.prune else failed),
+        rejects=[file for file in (listed_file, *(result.rejects for result in results)) if file],
+        failed={name for result in results for name in result.failed},
+        emptied={name for result in results for name in result.emptied},
+        unrelated=unrelated,
+        unreachable=[reject.source for reject in listed if not reject.is_passed_over],
     )

@@ -8,18 +8,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from psi_pipeline.arrays import numbers
-from psi_pipeline.matching.blocks import final_verdicts
+from psi_pipeline.matching.blocks import final_verdicts, kept_ranks
 from psi_pipeline.pipeline.context import Run
-from psi_pipeline.pipeline.records import PlacedReject
+from psi_pipeline.pipeline.stages.enrol import Enrolled
 from psi_pipeline.pipeline.stages.index import Indexed, write_block_rows
 from psi_pipeline.pipeline.stages.match import Matched
-from psi_pipeline.pipeline.stages.read import Read
+from psi_pipeline.pipeline.stages.rejects import LIST_REJECTS, RejectsResult, RejectsTask
 from psi_pipeline.pipeline.tasks import Job, Step, Workers
 from psi_pipeline.store import tables
-from psi_pipeline.store.identity import read_records, share_of_part
+from psi_pipeline.store.identity import read_records, read_verdicts, share_of_part
 from psi_pipeline.store.kinds import KINDS
 from psi_pipeline.store.manifest import Part, Staged, write_parquet
-from psi_pipeline.store.schemas import SCHEMAS, STORED_REJECTS, part_name
+from psi_pipeline.store.schemas import SCHEMAS, part_name
 from psi_pipeline.store.spread import read_share, read_table, write_table
 
 _Pieces = dict[str, Iterable[tables.Columns]]  # by table; one without pieces is emptied
@@ -30,6 +30,8 @@ class WriteTask:
     part: Part
     verdicts: tuple[str, ...]
     with_curves: bool  # its records, or the number of curves, changed
+    absent: str  # a file of the ranks whose origins are absent
+    only_if: str | None = None  # a file of ranks: do nothing unless a kept record has one
 
 
 @dataclass(frozen=True)
@@ -50,19 +52,34 @@ def _stage(job: Job, part: Part, pieces: _Pieces) -> WriteResult:
 def _settle(job: Job, task: WriteTask) -> tuple[Part, pa.Table | None]:
     """Store the part's final verdicts; returns those that name a duplicate."""
     part = task.part
-    found = [read_table(job.folder, part.verdicts)] if part.verdicts else []
+    found = [] if (stored := read_verdicts(job.folder, part)) is None else [stored]
     if task.verdicts:
         found.append(read_share(job.folder, task.verdicts, share_of_part(part.number)))
-    if not found or not len(verdicts := final_verdicts(pa.concat_tables(found))):
+    if not found or not len(
+        verdicts := final_verdicts(pa.concat_tables(found, promote_options="default"))
+    ):
         return part, None
     part = replace(part, verdicts=write_table(job.folder, job.state("verdicts"), verdicts))
     return part, verdicts.filter(pc.greater_equal(verdicts["kept_ref"], 0))
 
 
+def _is_affected(job: Job, task: WriteTask) -> bool:
+    if task.only_if is None:
+        return True
+    verdicts, ranks = read_verdicts(job.folder, task.part), read_table(job.folder, task.only_if)
+    return verdicts is not None and bool(np.isin(kept_ranks(verdicts), ranks["rank"]).any())
+
+
 def write_verdicts(job: Job, task: WriteTask) -> WriteResult:
+    if not _is_affected(job, task):
+        return WriteResult(task.part, [])
     kind, records = KINDS[task.part.kind], read_records(job.folder, task.part)
     part, duplicates = _settle(job, task)
-    columns = tables.verdict_tables(kind, records, duplicates)
+    absent = numbers(read_table(job.folder, task.absent)["rank"])
+    columns = tables.verdict_tables(kind, records, duplicates, absent)
+    warnings = columns["records"]["warnings"]
+    warnings = warnings.filter(pc.not_equal(warnings, ""))
+    part = replace(part, warned=len(warnings), warning=warnings[0].as_py() if warnings else "")
     keep = columns["records"]["keep"]
     kept = write_block_rows(job, job.state("kept"), part, records, keep & job.command.keeps_records)
     pieces: _Pieces = {"duplicates": []}
@@ -75,40 +92,10 @@ def write_verdicts(job: Job, task: WriteTask) -> WriteResult:
 
 
 def write_space_densities(job: Job, task: WriteTask) -> WriteResult:
-    columns = tables.space_density_table(read_records(job.folder, task.part), job.settings)
-    return _stage(job, task.part, {"space_densities": [columns]})
-
-
-@dataclass(frozen=True)
-class RejectsTask:
-    old: str | None
-    touched: str  # the origins whose old rejects go
-    new: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class RejectsResult:
-    state: str
-    staged: Staged
-    count: int
-    first: list[PlacedReject]
-
-
-def write_rejects(job: Job, task: RejectsTask) -> RejectsResult:
-    found = [read_table(job.folder, file) for file in task.new]
-    if task.old:
-        old, touched = read_table(job.folder, task.old), read_table(job.folder, task.touched)
-        found.append(old.filter(~np.isin(numbers(old["origin"]), [0, *numbers(touched["origin"])])))
-    rejects = pa.concat_tables([STORED_REJECTS.empty_table(), *found])
-    rejects = rejects.sort_by([(name, "ascending") for name in ("source", "line", "id", "reason")])
-    columns = dict(zip(rejects.column_names, rejects.columns))
-    file = write_parquet(job.folder, job.work("rejects.parquet"), SCHEMAS["rejects"], [columns])
-    return RejectsResult(
-        state=write_table(job.folder, job.state("rejects"), rejects),
-        staged=Staged(file, part_name("rejects", 0)),
-        count=len(rejects),
-        first=[PlacedReject(**row) for row in rejects[:5].to_pylist()],
-    )
+    records = read_records(job.folder, task.part)
+    columns = tables.space_density_table(records, job.settings)
+    warned = pc.sum(pc.not_equal(records["warnings"], "")).as_py()
+    return _stage(job, replace(task.part, warned=warned), {"space_densities": [columns]})
 
 
 # By the first of a command's tables.
@@ -116,7 +103,6 @@ _WRITERS = {
     "records": Step("Writing", write_verdicts, WriteResult),
     "space_densities": Step("Writing", write_space_densities, WriteResult),
 }
-_LIST_REJECTS = Step("Listing rejects", write_rejects, RejectsResult)
 
 
 @dataclass(frozen=True)
@@ -126,14 +112,14 @@ class Written:
     staged: list[Staged]
 
 
-def write(
-    run: Run,
-    workers: Workers,
-    read: Read,
-    indexed: Indexed,
-    matched: Matched,
-    rejects: tuple[str, ...],
-) -> Written:
+def _tasks(run: Run, enrolled: Enrolled, indexed: Indexed, matched: Matched) -> list[WriteTask]:
+    def note(ranks: set[int]) -> str:
+        return run.job.write_note(pa.table({"rank": pa.array(sorted(ranks), pa.int64())}))
+
+    was, now = (
+        {r for ranks in a.values() for r in ranks} for a in (run.base.absent, enrolled.absent)
+    )
+    absent, came_or_went = note(now), note(was ^ now)
     before = {part.number: part for part in run.base.parts}
     other_curves = run.base.settings.get("densities") != run.job.settings.densities
     tasks = []
@@ -141,12 +127,27 @@ def write(
         old = before.get(part.number)
         with_curves = other_curves or old is None or old.records != part.records
         if with_curves or old != part:
-            tasks.append(WriteTask(part, matched.verdicts.get(part.kind, ()), with_curves))
-    results = workers.map(_WRITERS[run.job.command.tables[0]], tasks)
+            tasks.append(WriteTask(part, matched.verdicts.get(part.kind, ()), with_curves, absent))
+        elif was != now and part.duplicates:
+            tasks.append(WriteTask(part, (), False, absent, only_if=came_or_went))
+    return tasks
+
+
+def write(
+    run: Run,
+    workers: Workers,
+    enrolled: Enrolled,
+    indexed: Indexed,
+    matched: Matched,
+    rejects: tuple[str, ...],
+) -> Written:
+    writer = _WRITERS[run.job.command.tables[0]]
+    results = workers.map(writer, _tasks(run, enrolled, indexed, matched))
     written = {result.part.number: result.part for result in results}
-    [listed] = workers.map(_LIST_REJECTS, [RejectsTask(run.base.rejects, read.touched, rejects)])
+    [listed] = workers.map(LIST_REJECTS, [RejectsTask(run.base.rejects, enrolled.touched, rejects)])
+    staged = [staged for result in results for staged in result.staged]
     return Written(
         parts=[written.get(part.number, part) for part in indexed.parts],
         rejects=listed,
-        staged=[*(staged for result in results for staged in result.staged), listed.staged],
+        staged=[*staged, listed.rejects.staged, listed.passed_over.staged],
     )

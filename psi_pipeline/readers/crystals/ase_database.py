@@ -30,7 +30,7 @@ def database_entries(path: str) -> Iterator[Entry]:
         atoms = row.toatoms()
         if "occupancy" in row.data:
             atoms.info["occupancy"] = row.data["occupancy"]
-        yield Entry(attempt(partial(from_ase, atoms)), str(row.get("material_id", row.id)))
+        yield Entry(attempt(partial(from_ase, atoms)), row.get("material_id"), made_id=str(row.id))
 
 
 def _read(source: Source, _settings: Settings) -> Iterator[Entry]:

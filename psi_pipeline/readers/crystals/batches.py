@@ -1,6 +1,7 @@
 """Entries as the columns of an Arrow table, and from there to structures."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,18 +16,21 @@ from psi_pipeline.kernels import Ints
 from psi_pipeline.readers.base import Reject
 from psi_pipeline.readers.crystals.cif.plain import read_plain
 from psi_pipeline.readers.crystals.entry import PARSERS, Entry, Parsed, Text
+from psi_pipeline.readers.crystals.keys import needs_keys
 from psi_pipeline.readers.sources.text import storable
 from psi_pipeline.settings import Settings
 
-# A row has a `flaw`; or a `parser` and its `text`; or else the columns from `cell` on.
+# A row has a `flaw`; or a `parser` and its `text`; or else the columns from `keys` on.
 ENTRIES = pa.schema(
     {
         "id": pa.string(),
+        "is_own_id": pa.bool_(),
         "line": pa.int64(),
         "warnings": pa.string(),
         "flaw": pa.string(),
         "parser": pa.string(),
         "text": pa.large_string(),
+        "keys": pa.string(),  # JSON
         "cell": pa.large_binary(),
         "fractional": pa.large_binary(),
         "species": pa.large_binary(),
@@ -42,11 +46,13 @@ class ParsedBatch(NamedTuple):
     book: SpeciesBook
     rows: Ints  # each crystal's row of the batch
     warnings: dict[int, str]  # by crystal, from parsing
+    keys: dict[int, Mapping[str, Any]]  # by crystal
     rejects: dict[int, Reject]  # by row
 
 
 def _cells_of(entry: Entry) -> dict[str, Any]:
-    content, about = entry.content, {"id": storable(entry.id or ""), "line": entry.line}
+    content, name = entry.content, entry.made_id if entry.id is None else entry.id
+    about = {"id": storable(str(name)), "is_own_id": entry.id is not None, "line": entry.line}
     if isinstance(content, BadInput):
         return about | {"flaw": storable(str(content))}
     if isinstance(content, Text):
@@ -55,6 +61,7 @@ def _cells_of(entry: Entry) -> dict[str, Any]:
     return about | {
         "warnings": storable("; ".join(filter(None, (*content.warnings, entry.warning)))),
         **{name: values.tobytes() for name, values in content.structure._asdict().items()},
+        "keys": json.dumps(content.keys, default=str) if content.keys else None,
         "mixtures": content.book.as_json(),
     }
 
@@ -100,10 +107,15 @@ def parse_batch(batch: pa.Table, settings: Settings) -> ParsedBatch:
     """`batch` has the columns of ENTRIES. Plain CIFs take a compiled path."""
     book, is_parsed = SpeciesBook(), numbers(batch["cell"].is_valid())
     ready = _already_parsed(batch.select(ENTRIES.names[-4:]).filter(is_parsed), book)
-    plain = read_plain(single(batch["text"]))
+    texts = single(batch["text"])
+    if needs_keys(batch, settings):  # the compiled path reads no keys
+        texts = pa.nulls(len(batch), texts.type)
+    plain = read_plain(texts)
     sizes = np.diff(plain.offsets)
     plain = plain._replace(cells=plain.cells[sizes > 0], offsets=offsets_of(sizes[sizes > 0]))
     rows = [*np.flatnonzero(is_parsed).tolist(), *np.flatnonzero(sizes).tolist()]
+    stored_keys = enumerate(batch["keys"].filter(is_parsed).to_pylist())
+    keys = {i: json.loads(text) for i, text in stored_keys if text}
     others, warnings, rejects = [], {}, {}
     for row in np.flatnonzero(~is_parsed & (sizes == 0)).tolist():
         try:
@@ -114,8 +126,10 @@ def parse_batch(batch: pa.Table, settings: Settings) -> ParsedBatch:
         for parsed in found:
             if parsed.warnings:
                 warnings[len(rows)] = storable("; ".join(parsed.warnings))
+            if parsed.keys:
+                keys[len(rows)] = parsed.keys
             book.update(parsed.book)
             others.append(parsed.structure)
             rows.append(row)
     structures = Structures.joined([ready, plain, Structures.of(others)])
-    return ParsedBatch(structures, book, np.array(rows, np.int64), warnings, rejects)
+    return ParsedBatch(structures, book, np.array(rows, np.int64), warnings, keys, rejects)

@@ -1,8 +1,8 @@
 """An entry: one crystal as a reader hands it over, parsed or still as text."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from psi_pipeline.crystals.model import Structure
 from psi_pipeline.crystals.species import SpeciesBook
@@ -16,6 +16,8 @@ class Parsed(NamedTuple):
     structure: Structure
     book: SpeciesBook  # what its disordered sites hold
     warnings: tuple[str, ...] = ()
+    # The file's own values for it, by name: text, numbers and flags. `energy` is the cell's, in eV.
+    keys: Mapping[str, Any] | None = None
 
     def warned(self, *warnings: str) -> "Parsed":
         return self._replace(warnings=(*self.warnings, *warnings))
@@ -40,9 +42,10 @@ class Text(NamedTuple):
 
 class Entry(NamedTuple):
     content: Parsed | Text | BadInput
-    id: str | None = None  # the user's own; without one, `numbered` makes it
+    id: str | None = None  # the user's own, if it is not among the keys
     line: int | None = None
     warning: str = ""
+    made_id: str | None = None  # serves if the user gave none; by default, `numbered` makes it
 
 
 def attempt(parse: Callable[[], Parsed]) -> Parsed | BadInput:
@@ -62,6 +65,6 @@ def numbered(entries: Iterable[Entry], stem: str) -> Iterator[Entry]:
         failure = error
     is_lone = len(held) == 1 and not failure
     for number, entry in enumerate(chain(held, stream)):
-        yield entry if entry.id is not None else entry._replace(id=stem if is_lone else str(number))
+        yield entry._replace(made_id=entry.made_id or (stem if is_lone else str(number)))
     if failure:
         raise failure

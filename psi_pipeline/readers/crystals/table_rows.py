@@ -20,7 +20,7 @@ _PARSERS = {"cif": parse_cif_cell, "structure": parse_json}  # by the column tha
 
 def _of_texts(batch: pa.Table, role: str) -> pa.Table:
     columns = {
-        **{name: batch[name] for name in ("id", "line", "flaw")},
+        **{name: batch[name] for name in ("id", "is_own_id", "line", "flaw")},
         "warnings": pa.repeat("", len(batch)),
         "parser": pa.repeat(_PARSERS[role].__name__, len(batch)),
         "text": as_text(single(batch[role])),
@@ -36,7 +36,9 @@ def _of_columns(batch: pa.Table) -> pa.Table:
     entries = []
     for row in batch.to_pylist():
         content = BadInput(row["flaw"]) if row["flaw"] else attempt(partial(parse_structure, row))
-        entries.append(Entry(content, row["id"], row["line"]))
+        entries.append(
+            Entry(content, row["id"] if row["is_own_id"] else None, row["line"], made_id=row["id"])
+        )
     return entry_table(entries)
 
 
@@ -44,6 +46,7 @@ def entry_batches(table: Table) -> Iterator[pa.Table]:
     """With the columns of ENTRIES. Without an id, a row takes its number, from 0."""
     rows = 0
     for batch in table.batches:
+        batch = batch.append_column("is_own_id", pa.repeat("id" in batch.column_names, len(batch)))
         if "id" in batch.column_names:
             ids, batch = batch["id"].fill_null(""), batch.drop_columns("id")
         else:

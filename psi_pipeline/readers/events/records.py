@@ -6,20 +6,25 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import numbers, offsets_of, single
+from psi_pipeline.arrays import folded, numbers, offsets_of, single
 from psi_pipeline.events import ticks as tick_grid
 from psi_pipeline.events.model import Sequences
 from psi_pipeline.events.periods import lay_out
-from psi_pipeline.events.ticks import Ticks, to_ticks
+from psi_pipeline.events.ticks import to_ticks
 from psi_pipeline.kernels import Flags, Ints
 from psi_pipeline.readers.base import Reject
-from psi_pipeline.readers.events.rows import EventRows, explain, interpret
-from psi_pipeline.readers.events.spellings import STAMP
+from psi_pipeline.readers.events.logs import Logs, split
+from psi_pipeline.readers.events.remarks import Doubts
+from psi_pipeline.readers.events.rows import EventRows, interpret
+from psi_pipeline.readers.events.spellings import CLOCK, STAMP
 from psi_pipeline.readers.events.survey import Survey
 from psi_pipeline.settings import Settings
 
 _KIND_NAMES = ("a bare number", "a duration", "a clock time", "a timestamp")
-_WEEK, _FIRST_MONDAY = 604800, 4 * 86400  # seconds; the epoch was a Thursday
+_SPELLED_TWICE = (
+    "another id of this table differs from it only in letter case or Unicode form; "
+    "they were read as two records"
+)
 
 
 class EventRecords(NamedTuple):
@@ -27,100 +32,124 @@ class EventRecords(NamedTuple):
     lines: Ints  # of each record's first row
     warnings: pa.Array
     in_seconds: Flags
+    is_log: Flags
     sequences: Sequences
     rejects: list[Reject]
 
 
-def _select(offsets: Ints, keep: Flags) -> tuple[Ints, Flags]:
-    """The offsets of the kept records, and a mask of their rows."""
-    sizes = np.diff(offsets)
-    return offsets_of(sizes[keep]), np.repeat(keep, sizes)
+class _Groups(NamedTuple):
+    """The rows of id i are order[offsets[i] : offsets[i + 1]], in the order of their lines."""
+
+    ids: pa.Array
+    codes: Ints  # each row's id
+    order: Ints
+    offsets: Ints
 
 
-def _split(
-    offsets: Ints, ticks: Ticks, is_stamp: Flags
-) -> tuple[Ints, Ticks, Ints, Ints, pa.Array]:
-    """Make each period of each log a record. Weeks of timestamps begin on Monday.
-
-    Returns the new offsets and ticks, each new record's old record and first row, and its label.
-    """
-    owner = np.repeat(np.arange(len(is_stamp)), np.diff(offsets))
-    seconds = ticks.periods / ticks.scales
-    lead = np.where(is_stamp & (seconds % _WEEK == 0), _FIRST_MONDAY, 0)
-    # Rounding must not leave an event on the wrong side of a boundary that it sits on.
-    nudge = (lead * ticks.scales).astype(np.int64) - (ticks.slacks * ticks.scales).astype(np.int64)
-    window = (ticks.starts - nudge[owner]) // ticks.periods[owner]
-    order = np.lexsort((window, owner))
-    begins = np.flatnonzero(np.diff(owner[order], prepend=-1) | np.diff(window[order], prepend=0))
-    parents, first_rows = owner[order[begins]], order[begins]
-    number = window[first_rows] + ticks.turns[parents]
-    moment = np.where(is_stamp[parents], number * seconds[parents] + lead[parents], 0)
-    moment = np.round(moment * 1e6).astype("datetime64[us]")
-    labels = number.astype("U26")
-    for unit, length in (("us", 1e-6), ("s", 1), ("D", 86400)):
-        fits = is_stamp[parents] & ((seconds[parents] % length == 0) | (length < 1))
-        labels[fits] = np.datetime_as_string(moment[fits], unit)  # type: ignore[call-overload]
-    parts = ticks.take(order, parents)
-    return np.append(begins, len(order)), parts, parents, first_rows, pa.array(labels, pa.string())
+def _by_id(table: pa.Table) -> _Groups:
+    encoded = single(table["id"]).dictionary_encode()
+    codes, order = numbers(encoded.indices), numbers(pc.sort_indices(encoded.indices))
+    return _Groups(
+        encoded.dictionary, codes, order.astype(np.int64), offsets_of(np.bincount(codes))
+    )
 
 
-def _flag_mixed_kinds(rows: EventRows, codes: Ints, leaders: Ints) -> None:
-    usual = rows.kinds[leaders][codes]
-    differs = (rows.kinds != usual) & (rows.flaws.codes[leaders][codes] == 0)
+def _flag_mixed_kinds(rows: EventRows, groups: _Groups) -> None:
+    leaders = groups.order[groups.offsets[:-1]]
+    usual = rows.kinds[leaders][groups.codes]
+    differs = (rows.kinds != usual) & (rows.flaws.codes[leaders][groups.codes] == 0)
     for kind in np.unique(usual[differs]):
-        rows.flaws.add(
-            differs & (usual == kind),
-            f"the record's first start is {_KIND_NAMES[kind]}, and this is not",
+        text = f"the record's first start is {_KIND_NAMES[kind]}, and this is not"
+        rows.flaws.add(differs & (usual == kind), text)
+    rows.is_placed[differs] = False
+
+
+def _doubt_spellings(rows: EventRows, groups: _Groups) -> None:
+    plain = folded(groups.ids)
+    if not plain.equals(groups.ids):
+        classes = numbers(plain.dictionary_encode().indices)
+        rows.doubts.add((np.bincount(classes)[classes] > 1)[groups.codes], _SPELLED_TWICE)
+
+
+def _doubt_coinciding(doubts: Doubts, sequences: Sequences, is_clock: Flags, column: str) -> None:
+    """Times of day that a record has twice over suggest that some column holds the day."""
+    owners = np.repeat(np.arange(len(is_clock)), np.diff(sequences.offsets))
+    is_repeat = ~np.any(
+        [np.diff(each) for each in (owners, sequences.starts, sequences.lengths)], 0
+    )
+    records = np.unique(owners[1:][is_repeat])
+    doubts.add(
+        records[is_clock[records]],
+        f"some events fall on the same times; if {column!r} or another column holds the day, "
+        "join it to the time, as in --column start=DAY+start",
+    )
+
+
+class _Gatherer:
+    """Holds what the steps share, and collects their rejects."""
+
+    def __init__(self, table: pa.Table, survey: Survey, settings: Settings) -> None:
+        self.table, self.dialect, self.lines = table, survey.dialect, numbers(table["line"])
+        self.rows = interpret(table, survey, settings)
+        self.rejects: list[Reject] = []
+
+    def reject_flawed(self, ids: pa.Array, owners: Ints, rows: Ints) -> Flags:
+        """Each owner for the first of its flawed rows. Returns the records that are left."""
+        records, first = np.unique(owners, return_index=True)
+        for record, row in zip(records.tolist(), rows[first].tolist()):
+            reason = self.rows.flaws.explain(self.table, row, self.dialect)
+            self.rejects.append(Reject(ids[record].as_py(), int(self.lines[row]), reason))
+        return ~np.isin(np.arange(len(ids)), records)
+
+    def logs(self, groups: _Groups, fatal: Flags) -> Logs:
+        """The records that have no fatal row, and whose times fit on a grid of ticks."""
+        ids, order, offsets, rows = groups.ids, groups.order, groups.offsets, self.rows
+        if fatal.any():
+            alive = self.reject_flawed(ids, groups.codes[fatal], np.flatnonzero(fatal))
+            ids, order = ids.filter(alive), order[np.repeat(alive, np.diff(offsets))]
+            offsets = offsets_of(np.diff(offsets)[alive])
+        starts, seconds, periods = (
+            np.take(pairs, order, axis=0) for pairs in (rows.starts, rows.seconds, rows.periods)
         )
+        ticks = to_ticks(offsets, starts, seconds, periods, rows.form)
+        for record in np.flatnonzero(ticks.problems).tolist():
+            line, reason = self.lines[order[ticks.culprits[record]]], ticks.problems[record]
+            self.rejects.append(Reject(ids[record].as_py(), int(line), tick_grid.PROBLEMS[reason]))
+        return Logs(ids, offsets, order, order[offsets[:-1]], ticks).only(ticks.problems == 0)
+
+    def periods(self, groups: _Groups) -> Logs:
+        """With --split, a flawed row costs only its own period, if that is known."""
+        rows, is_flawed = self.rows, self.rows.flaws.codes > 0
+        rows.make_points(is_flawed & rows.is_placed)
+        logs = self.logs(groups, is_flawed & ~rows.is_placed)
+        if not len(logs.ids):
+            return logs
+        logs = split(logs, rows.kinds[logs.leaders] == STAMP)
+        flawed = is_flawed[logs.rows]
+        return logs.only(self.reject_flawed(logs.ids, logs.owners[flawed], logs.rows[flawed]))
 
 
 def gather_records(table: pa.Table, survey: Survey, settings: Settings) -> EventRecords:
     """`table` holds all the rows of its ids, in the order of their lines."""
-    dialect = survey.dialect
-    rows, lines = interpret(table, survey.layout, dialect, settings), numbers(table["line"])
-    encoded = single(table["id"]).dictionary_encode()
-    ids, codes = encoded.dictionary, numbers(encoded.indices)
-    order, sizes = numbers(pc.sort_indices(encoded.indices)).astype(np.int64), np.bincount(codes)
-    offsets = offsets_of(sizes)
-    _flag_mixed_kinds(rows, codes, order[offsets[:-1]])
-
-    flawed = np.flatnonzero(rows.flaws.codes)
-    records, first = np.unique(codes[flawed], return_index=True)
-    failures = {
-        record: (row, explain(table, row, rows.flaws.texts[rows.flaws.codes[row]], dialect))
-        for record, row in zip(records.tolist(), flawed[first].tolist())
-    }
-    alive = np.arange(len(ids))
-    if failures:
-        keep = ~np.isin(alive, records)
-        offsets, mask = _select(offsets, keep)
-        order, alive = order[mask], alive[keep]
-    starts, seconds, periods = (np.take(pairs, order, axis=0) for pairs in rows[:3])
-    ticks = to_ticks(offsets, starts, seconds, periods, rows.form)
-    if (bad := ticks.problems > 0).any():
-        for record, problem, row in zip(
-            alive[bad].tolist(), ticks.problems[bad], ticks.culprits[bad]
-        ):
-            failures[record] = order[row], tick_grid.PROBLEMS[problem]
-        offsets, mask = _select(offsets, ~bad)
-        order, alive = order[mask], alive[~bad]
-        ticks = ticks.take(mask, ~bad)
-    rejects = [Reject(ids[i].as_py(), int(lines[row]), why) for i, (row, why) in failures.items()]
-
-    leaders, ids = order[offsets[:-1]], ids.take(alive)
-    is_log = rows.is_log[leaders]
-    if settings.split and len(ids):
-        offsets, ticks, parents, first_rows, labels = _split(
-            offsets, ticks, rows.kinds[leaders] == STAMP
-        )
-        ids = pc.binary_join_element_wise(ids.take(parents), labels, "@")
-        leaders, is_log = order[first_rows], np.zeros(len(ids), bool)
-    warnings = pa.array(rows.warnings.texts).take(rows.warnings.codes[leaders])
+    gatherer, groups = _Gatherer(table, survey, settings), _by_id(table)
+    rows = gatherer.rows
+    _flag_mixed_kinds(rows, groups)
+    _doubt_spellings(rows, groups)
+    logs = (
+        gatherer.periods(groups) if settings.split else gatherer.logs(groups, rows.flaws.codes > 0)
+    )
+    is_log = rows.is_log[logs.leaders] & (not settings.split)
+    sequences = lay_out(logs.offsets, logs.ticks, is_log, settings)
+    doubts = rows.doubts.by_record(logs.rows, logs.offsets)
+    if survey.layout.unused and not survey.day_column:
+        is_clock = rows.kinds[logs.leaders] == CLOCK
+        _doubt_coinciding(doubts, sequences, is_clock, survey.layout.unused[0])
     return EventRecords(
-        ids,
-        lines[leaders],
-        warnings,
-        rows.in_seconds[leaders],
-        lay_out(offsets, ticks, is_log, settings),
-        rejects,
+        ids=logs.ids,
+        lines=gatherer.lines[logs.leaders],
+        warnings=doubts.as_warnings(),
+        in_seconds=rows.in_seconds[logs.leaders],
+        is_log=is_log & (rows.kinds[logs.leaders] != CLOCK),
+        sequences=sequences,
+        rejects=gatherer.rejects,
     )

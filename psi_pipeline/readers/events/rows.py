@@ -1,16 +1,14 @@
 """Interpret the rows of an event table: each one's start, second value and period, or its flaw."""
 
-import re
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from psi_pipeline.arrays import numbers, single
-from psi_pipeline.errors import BadInput
 from psi_pipeline.events import ticks
 from psi_pipeline.kernels import Array, Flags, Ints
+from psi_pipeline.readers.events.remarks import Doubts, Flaws
 from psi_pipeline.readers.events.spellings import (
     BAD,
     CLOCK,
@@ -19,9 +17,8 @@ from psi_pipeline.readers.events.spellings import (
     NUMBER,
     STAMP,
     ZONED,
-    Dialect,
-    parse_time,
 )
+from psi_pipeline.readers.events.survey import Survey
 from psi_pipeline.readers.events.times import (
     NANO,
     Times,
@@ -29,29 +26,15 @@ from psi_pipeline.readers.events.times import (
     on_wall_clock,
     parse_times,
 )
-from psi_pipeline.readers.tables.columns import Layout
 from psi_pipeline.settings import TIME_UNITS, Settings
 
 DAY = 86400 * NANO
 _FORMS = {"end": ticks.ENDS, "duration": ticks.DURATIONS, "radius": ticks.RADII}
 _AS_SECONDS = "bare numbers were read as seconds; if they are not, set --time-unit"
-
-
-@dataclass
-class Remarks:
-    """For each row, an index into `texts`, or 0. The first remark on a row stands."""
-
-    codes: Array
-    texts: list[str]
-
-    @classmethod
-    def none(cls, rows: int) -> "Remarks":
-        return cls(np.zeros(rows, np.int8), [""])
-
-    def add(self, where: Flags, text: str) -> None:
-        if where.any():
-            self.codes[where & (self.codes == 0)] = len(self.texts)
-            self.texts.append(text)
+_NO_LENGTH = (
+    "an event ends at the clock time at which it starts, and was read as having no length; "
+    "for a whole day, write 00:00 to 24:00, or 08:00 to 32:00"
+)
 
 
 class EventRows(NamedTuple):
@@ -62,43 +45,32 @@ class EventRows(NamedTuple):
     kinds: Array  # of the starts
     is_log: Flags  # the period is a base to take multiples of, not the period outright
     in_seconds: Flags  # or else in the data's own unit
-    flaws: Remarks
-    warnings: Remarks
+    is_placed: Flags  # its start and its period are known, whatever else is wrong
+    flaws: Flaws
+    doubts: Doubts
+
+    def make_points(self, where: Flags) -> None:
+        self.seconds[where] = self.starts[where] if self.form == ticks.ENDS else (0, 1)
 
 
-def explain(table: pa.Table, row: int, text: str, dialect: Dialect) -> str:
-    """A flaw's reason. `{role}` stands for that cell, and `{why}` for what is wrong with it."""
-    if text == "{flaw}":
-        return table["flaw"][row].as_py()
-    if not (match := re.search(r"\{(\w+)\}", text)):
-        return text
-    cell, why = table[match[1]][row], "is not a finite number or a usable time"
-    value = (cell.cast(pa.string()) if pa.types.is_temporal(cell.type) else cell).as_py()
-    try:
-        parse_time(str(value), dialect)
-    except BadInput as error:
-        why = str(error)
-    return text.replace("{why}", why).replace(match[0], f"{match[1]} {str(value)[:60]!r}", 1)
-
-
-def _column(
-    table: pa.Table, role: str, layout: Layout, dialect: Dialect, settings: Settings, flaws: Remarks
-) -> Times:
-    pairs, kinds = parse_times(single(table[role]), dialect)
+def _column(table: pa.Table, role: str, survey: Survey, settings: Settings, flaws: Flaws) -> Times:
+    pairs, kinds = parse_times(single(table[role]), survey.dialect)
     flaws.add(kinds == BAD, f"{{{role}}} {{why}}")
     if role != "period":
         flaws.add(kinds == EMPTY, f"{role} is empty")
     if role in ("duration", "radius", "period"):
         flaws.add((kinds == STAMP) | (kinds == ZONED), f"{{{role}}} is a timestamp, not a length")
         kinds[kinds == CLOCK] = DURATION
-    if unit := layout.units.get(role, settings.time_unit):
+    if unit := survey.layout.units.get(role, settings.time_unit):
         bare, factor = kinds == NUMBER, TIME_UNITS[unit]
         pairs[bare] = ticks.multiplied(pairs[bare], factor.numerator, factor.denominator)
         kinds[bare] = DURATION
     return Times(pairs, kinds)
 
 
-def _place_ends(start: Times, end: Times, zone: str, flaws: Remarks) -> tuple[Times, Times]:
+def _place_ends(
+    start: Times, end: Times, zone: str, flaws: Flaws, doubts: Doubts
+) -> tuple[Times, Times]:
     elapsed = end.pairs[:, 0] - start.pairs[:, 0]
     both_zoned = (start.kinds == ZONED) & (end.kinds == ZONED)
     flaws.add(
@@ -111,10 +83,16 @@ def _place_ends(start: Times, end: Times, zone: str, flaws: Remarks) -> tuple[Ti
     # In the hour that autumn repeats, an end can show earlier than its start.
     folded = both_zoned & (finish < begin) & (elapsed >= 0)
     finish[folded] = begin[folded] + elapsed[folded]
+    # A time in a week, such as `Mon 06:00`, lies in the first whole week of 1970.
+    in_week = (
+        (start.kinds == STAMP) & (end.kinds == STAMP) & (finish >= 4 * DAY) & (begin < 11 * DAY)
+    )
+    finish[in_week & (finish // DAY < begin // DAY)] += 7 * DAY
     next_showing = (end.kinds == CLOCK) & (
         (start.kinds == STAMP) | ((start.kinds == CLOCK) & (finish < begin))
     )
     finish[next_showing] = begin[next_showing] + (finish - begin)[next_showing] % DAY
+    doubts.add((end.kinds == CLOCK) & (finish == begin), _NO_LENGTH)
     flaws.add(
         (start.kinds != end.kinds) & ~next_showing, "{end} is another kind of time than its start"
     )
@@ -139,77 +117,102 @@ def _check_units(columns: list[Times], stated: Flags, rows: EventRows) -> None:
         & (columns[-1].kinds == NUMBER),
         "a bare period beside clock times needs a unit, as in 24h",
     )  # fmt: skip
-    rows.warnings.add(mixed & (starts < 1e8), _AS_SECONDS)
+    rows.doubts.add(mixed & (starts < 1e8), _AS_SECONDS)
 
 
-def interpret(table: pa.Table, layout: Layout, dialect: Dialect, settings: Settings) -> EventRows:
+def _periods(
+    table: pa.Table, survey: Survey, settings: Settings, is_clock: Flags, flaws: Flaws
+) -> tuple[Times, Flags]:
+    """Each row's period, and whether that is --period."""
     count = len(table)
-    flaws, warnings = Remarks.none(count), Remarks.none(count)
-    flaws.add(numbers(table["flaw"].is_valid()), "{flaw}")
-    first = "start" if "start" in layout.columns else "center"
-    role = next((role for role in _FORMS if role in layout.columns), None)
-    start = _column(table, first, layout, dialect, settings, flaws)
-    second = Times(np.tile(np.array([0, 1]), (count, 1)), np.full(count, EMPTY, np.int8))
-    if role:
-        second = _column(table, role, layout, dialect, settings, flaws)
-    if role == "end":
-        start, second = _place_ends(start, second, settings.timezone, flaws)
-    start = on_wall_clock(start, settings.timezone)
-
     period = Times(np.tile(np.array(ticks.MISSING), (count, 1)), np.full(count, EMPTY, np.int8))
-    is_clock, is_log = start.kinds == CLOCK, np.zeros(count, bool)
-    if "period" in layout.columns:
-        period = _column(table, "period", layout, dialect, settings, flaws)
+    if "period" in survey.layout.columns:
+        period = _column(table, "period", survey, settings, flaws)
     unstated = period.kinds == EMPTY
-    if "period" in layout.columns and unstated.any() and not unstated.all():
+    if unstated.any() and not unstated.all():
         ids = numbers(single(table["id"]).dictionary_encode().indices)
         unstated &= ~np.isin(ids, ids[~unstated])  # one row may state it for its record
     if settings.period:
-        period.pairs[unstated], is_log = ticks.pair(settings.seconds(settings.period)), unstated
-        period.kinds[unstated] = (
-            DURATION if settings.period.has_unit or settings.time_unit else NUMBER
-        )
-    else:
-        period.pairs[unstated & is_clock] = 86400, 1
-        flaws.add(
-            unstated & ~is_clock,
-            "no period is known, as this is not a time of day such as 09:30; add a period column, "
-            "or set --period, as in --period 1w",
-        )
-    if is_clock.any():  # on a circle of a day or less, 25:10 is 01:10
-        circular = is_clock & ~(ticks.floats_of_pairs(period.pairs) > 86400)
-        days = np.where(circular, start.pairs[:, 0] // DAY * DAY, 0)
-        start.pairs[:, 0] -= days
-        second.pairs[:, 0] -= days if role == "end" else 0
-        dates = [
-            name for name in layout.unused if re.search(r"(?<!up)dat[eu]|day|dow\b", name.lower())
-        ]
-        if dates:
-            ignored = f"the column {dates[0]!r} is not used, so all events would lie on one day"
-            remedy = f"join it to the time, as in --column start={dates[0]}+start"
-            flaws.add(is_clock & ~circular, f"{ignored}; {remedy}".replace("{", "("))
-            warnings.add(is_clock, f"{ignored.replace('would ', '')}; if they should not, {remedy}")
-        elif layout.unused:
-            warnings.add(
-                is_clock & ~circular,
-                f"times of day were laid on a longer period; if {layout.unused[0]!r} or another "
-                "column holds the day, join it to the time with --column",
-            )
+        period.pairs[unstated] = ticks.pair(settings.seconds(settings.period))
+        has_unit = settings.period.has_unit or settings.time_unit
+        period.kinds[unstated] = DURATION if has_unit else NUMBER
+        return period, unstated
+    period.pairs[unstated & is_clock] = 86400, 1
+    flaws.add(
+        unstated & ~is_clock,
+        "no period is known, as this is not a time of day such as 09:30; add a period column, "
+        "or set --period, as in --period 1w",
+    )
+    return period, np.zeros(count, bool)
 
-    pairs = [in_lowest_units(times.pairs) for times in (start, second, period)]
-    form = _FORMS[role] if role else ticks.POINTS
-    timed = (start.kinds != NUMBER) | (period.kinds == DURATION)
-    rows = EventRows(
-        pairs[0], pairs[1], pairs[2], form, start.kinds, is_log, timed, flaws, warnings
-    )
-    tolerance = settings.time_tolerance
-    _check_units(
-        [start, second, period], np.full(count, tolerance.has_unit and tolerance.value > 0), rows
-    )
-    if not role and layout.unused:
-        warnings.add(
-            np.ones(count, bool),
-            f"events were read as points; if {layout.unused[0]!r} or another column holds their "
+
+def _doubt_unused_columns(rows: EventRows, survey: Survey, on_longer_period: Flags) -> None:
+    unused, day = survey.layout.unused, survey.day_column
+    if day:
+        ignored = f"the column {day!r} is not used, so all events would lie on one day"
+        remedy = f"join it to the time, as in --column start={day}+start"
+        rows.flaws.add(on_longer_period, f"{ignored}; {remedy}".replace("{", "("))
+        is_early = (rows.kinds == CLOCK) | (np.abs(ticks.floats_of_pairs(rows.starts)) <= 86400)
+        rows.doubts.add(is_early, f"{ignored.replace('would ', '')}; if they should not, {remedy}")
+    elif unused:
+        rows.doubts.add(
+            on_longer_period,
+            f"times of day were laid on a longer period; if {unused[0]!r} or another "
+            "column holds the day, join it to the time with --column",
+        )
+    if unused and rows.form == ticks.POINTS:
+        rows.doubts.add(
+            np.ones(len(rows.kinds), bool),
+            f"events were read as points; if {unused[0]!r} or another column holds their "
             "ends, say so with --column end=NAME or --column duration=NAME",
         )
+
+
+def _place_by_ends(start: Times, end: Times) -> None:
+    """A row whose start is unusable stays flawed, but its end can tell its period."""
+    lost = np.isin(start.kinds, (BAD, EMPTY)) & np.isin(end.kinds, (NUMBER, DURATION, STAMP))
+    start.pairs[lost], start.kinds[lost] = end.pairs[lost], end.kinds[lost]
+
+
+def interpret(table: pa.Table, survey: Survey, settings: Settings) -> EventRows:
+    count, columns = len(table), survey.layout.columns
+    flaws, doubts = Flaws.none(count), Doubts.none(count)
+    flaws.add(numbers(table["flaw"].is_valid()), "{flaw}")
+    role = next((role for role in _FORMS if role in columns), None)
+    start = _column(table, "start" if "start" in columns else "center", survey, settings, flaws)
+    second = Times(np.tile(np.array([0, 1]), (count, 1)), np.full(count, EMPTY, np.int8))
+    if role:
+        second = _column(table, role, survey, settings, flaws)
+    if role == "end":
+        start, second = _place_ends(start, second, settings.timezone, flaws, doubts)
+        if settings.split:
+            _place_by_ends(start, second)
+    start = on_wall_clock(start, settings.timezone)
+
+    is_clock = start.kinds == CLOCK
+    period, is_log = _periods(table, survey, settings, is_clock, flaws)
+    on_longer_period = is_clock
+    if is_clock.any():  # on a circle of a day or less, 25:10 is 01:10
+        on_longer_period = is_clock & (ticks.floats_of_pairs(period.pairs) > 86400)
+        days = np.where(is_clock & ~on_longer_period, start.pairs[:, 0] // DAY * DAY, 0)
+        start.pairs[:, 0] -= days
+        second.pairs[:, 0] -= days if role == "end" else 0
+
+    rows = EventRows(
+        starts=in_lowest_units(start.pairs),
+        seconds=in_lowest_units(second.pairs),
+        periods=in_lowest_units(period.pairs),
+        form=_FORMS[role] if role else ticks.POINTS,
+        kinds=start.kinds,
+        is_log=is_log,
+        in_seconds=(start.kinds != NUMBER) | (period.kinds == DURATION),
+        is_placed=(start.kinds <= STAMP) & (period.pairs[:, 1] >= 0),
+        flaws=flaws,
+        doubts=doubts,
+    )
+    _check_units([start, second, period], np.full(count, settings.time_tolerance.has_unit), rows)
+    _doubt_unused_columns(rows, survey, on_longer_period)
+    if settings.split and role:  # found here, it costs only its own period
+        ends, starts = ticks.floats_of_pairs(rows.seconds), ticks.floats_of_pairs(rows.starts)
+        flaws.add(ends < starts * (role == "end") - 1e-9, ticks.PROBLEMS[ticks.BACKWARDS])
     return rows

@@ -10,7 +10,8 @@ from psi_pipeline.arrays import numbers, single
 from psi_pipeline.errors import BadInput
 from psi_pipeline.readers.base import Reject
 from psi_pipeline.readers.events.spellings import Dialect
-from psi_pipeline.readers.events.times import find_clues, settle_dialect
+from psi_pipeline.readers.events.times import UTC, find_clues, find_offsets, settle_dialect
+from psi_pipeline.readers.events.weekdays import find_day_column
 from psi_pipeline.readers.tables.columns import TIME_ROLES, Layout
 from psi_pipeline.readers.tables.rows import Table
 from psi_pipeline.settings import Settings
@@ -25,7 +26,15 @@ class Survey:
     rows: int
     layout: Layout
     dialect: Dialect
+    day_column: str | None  # an unused column that holds dates or weekdays
     warnings: str  # for every record of the table
+
+
+def _zone_matters(offsets: set[str], settings: Settings) -> bool:
+    """One offset throughout is only a shift, which is harmless until days are cut."""
+    if settings.has_timezone or offsets <= {UTC}:
+        return False
+    return settings.split or len(offsets) > 1
 
 
 def survey_table(
@@ -33,6 +42,7 @@ def survey_table(
 ) -> tuple[Survey, list[Reject]]:
     """Hands `keep` the rows that have an id; in a table without ids, that is `stem`."""
     clues, unnamed, rows, nameless = set[str](), list[Reject](), 0, 0
+    offsets = set[str]()
     for batch in table.batches:
         if "id" not in batch.column_names:
             batch = batch.append_column("id", pa.repeat(stem, len(batch)))
@@ -44,6 +54,7 @@ def survey_table(
             batch, nameless = batch.filter(~blank), nameless + int(blank.sum())
         for role in set(TIME_ROLES) & set(batch.column_names):
             clues |= find_clues(single(batch[role]), clues)
+            offsets |= find_offsets(single(batch[role]))
         if len(batch):
             keep(batch)
             rows += len(batch)
@@ -54,4 +65,10 @@ def survey_table(
             f"line {unnamed[0].line} has no id, so a record of this file may lack an event"
         )
     dialect = settle_dialect(clues, table.decimal, Dialect(settings.decimal, settings.date_order))
-    return Survey(rows, table.layout, dialect, "; ".join(sorted(table.notes))), unnamed
+    if _zone_matters(offsets, settings):
+        table.notes.add(
+            "timestamps with an offset were placed on the clock of UTC; "
+            "name the zone in which their days begin, as in --timezone Europe/Berlin"
+        )
+    warnings = "; ".join(sorted(table.notes))
+    return Survey(rows, table.layout, dialect, find_day_column(table.sample), warnings), unnamed

@@ -1,5 +1,6 @@
 """Whole columns of times to exact pairs. Arrow's casts take the usual spellings at speed."""
 
+import re
 from contextlib import suppress
 from fractions import Fraction
 from typing import NamedTuple
@@ -27,6 +28,8 @@ from psi_pipeline.readers.events.spellings import (
 from psi_pipeline.readers.tables.rows import as_text
 
 NANO = 10**9
+UTC = "+0000"
+_ZONED = re.compile(r"\d:\d\d(:[\d.,]+)? ?(Z|[+-]\d\d(:?\d\d)?)$")
 _DAY_OVER_12 = r"(1[3-9]|2\d|3[01])"
 _YEAR = r"[./ -] ?(\d{4}|\d\d)($|[ ,Tt])"
 _WEEKDAY = r"^\s*([A-Za-z]+\.?,? +)?"
@@ -58,6 +61,24 @@ def find_clues(column: pa.Array, known: set[str]) -> set[str]:
             if len(hits) and not (void and pc.all(pc.match_substring_regex(hits, void)).as_py()):
                 found.add(clue)
     return found
+
+
+def find_offsets(column: pa.Array) -> set[str]:
+    """The offsets from UTC that a column of timestamps shows, as +hhmm."""
+    if getattr(column.type, "tz", None):
+        column = pa.array(_sparse_moments(column), pa.string())
+    if column.type not in (pa.string(), pa.large_string()):
+        return set()
+    if not any(_ZONED.search(text or "") for text in column[:20].to_pylist()):
+        return set()
+    endings = pc.unique(pc.utf8_slice_codeunits(column.drop_null(), -6)).to_pylist()
+    matches = filter(None, (re.search(r"Z$|([+-]\d\d):?(\d\d)?$", text) for text in endings))
+    return {(m[1] + (m[2] or "00") if m[1] else UTC).replace("-0000", UTC) for m in matches}
+
+
+def _sparse_moments(column: pa.Array) -> list[str]:
+    known = column.drop_null()
+    return [moment.isoformat() for moment in known[:: len(known) // 50 + 1].to_pylist()]
 
 
 def settle_dialect(clues: set[str], decimal: str | None, chosen: Dialect) -> Dialect:

@@ -6,7 +6,7 @@ import re
 import stat
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,11 @@ from psi_pipeline.readers.sources.text import storable
 from psi_pipeline.readers.sources.urls import is_database, is_url, scrub, without_secrets
 
 OUTPUT_MARKER = "_psi/manifest.json"  # a folder that holds this is an output folder
-_OUTPUT = re.compile(r"_psi|records|duplicates|fingerprints|(space_)?densities|rejects|runs")
+_OUTPUT = re.compile(
+    r"_psi|records|duplicates|fingerprints|(space_)?densities|rejects|passed_over|runs"
+)
 IsKnown = Callable[[str], bool]  # whether a file's name is that of a format
+HIDDEN, NOTHING_KNOWN = "it is hidden", "no file of a known format was found there"
 UNKNOWN_SIZE = 2**30  # bytes; a database is planned for as a large file
 
 
@@ -34,15 +37,24 @@ class Origin:
     named: bool = True  # by the user, not found in a folder
     table: str | None = None
     query: str | None = None
+    has_result_beside: bool = False  # a CONTCAR in the same folder
 
 
 @dataclass
 class Listing:
     is_known: IsKnown
     origins: list[Origin] = field(default_factory=list)  # sorted by name
-    passed_over: int = 0
+    passed_over: dict[str, str] = field(default_factory=dict)  # file -> why
+    # Inputs in which no file has a known name, with their files, which may all prove unrelated.
+    doubtful: dict[str, list[str]] = field(default_factory=dict)
     unreachable: dict[str, str] = field(default_factory=dict)  # input -> why
     out_of_sight: list[str] = field(default_factory=list)  # names under these must not be pruned
+
+
+def size_in(stamp: str) -> int | None:
+    """A file's size, from its stamp."""
+    size, dash, _ = stamp.partition("-")
+    return int(size) if dash and size.isdigit() else None
 
 
 def _local_file(path: str, named: bool, is_known: IsKnown) -> Origin:
@@ -58,7 +70,7 @@ def _local_file(path: str, named: bool, is_known: IsKnown) -> Origin:
 
 
 def _walk(folder: str, listing: Listing, seen: set[str], out: str | None) -> Iterator[str]:
-    """Files with a known format, but no psi tables. Follows links, into no folder twice."""
+    """All files but psi's tables. Follows links, into no folder twice."""
     real = os.path.realpath(folder)
     is_output = os.path.exists(os.path.join(real, OUTPUT_MARKER))
     if is_output and real == out and seen:  # inside an input, and not itself one
@@ -76,24 +88,32 @@ def _walk(folder: str, listing: Listing, seen: set[str], out: str | None) -> Ite
         if is_output and _OUTPUT.fullmatch(entry.name):
             continue
         if is_hidden(entry.name):
-            listing.passed_over += 1
+            listing.passed_over[storable(entry.path)] = HIDDEN
         elif entry.is_dir():
             yield from _walk(entry.path, listing, seen, out)
-        elif listing.is_known(entry.name):
+        elif entry.is_file() or listing.is_known(entry.name):
             yield entry.path
         else:
-            listing.passed_over += 1
+            listing.passed_over[storable(entry.path)] = "it is not a regular file"
             if entry.is_symlink() and not os.path.exists(entry.path):
                 listing.out_of_sight.append(os.path.realpath(entry.path))
 
 
+def _name_of(location: str) -> str:
+    name = without_secrets(location)
+    return storable(name if is_url(location) else os.path.realpath(name))
+
+
+def fixed_part(name: str) -> str:
+    """The folder in which a glob looks; any other name as it is."""
+    fixed = name[: min((name.index(c) for c in "*?[" if c in name), default=len(name))]
+    return name if fixed == name else os.path.dirname(fixed)
+
+
 def _lose(listing: Listing, location: str, error: Exception) -> None:
     reason = getattr(error, "strerror", None) or scrub(brief(error), location)
-    name = without_secrets(location)
-    name = storable(name if is_url(location) else os.path.realpath(name))
-    listing.unreachable[name] = f"cannot be read: {reason}"
-    fixed = name[: min((name.index(c) for c in "*?[" if c in name), default=len(name))]
-    listing.out_of_sight.append(name if fixed == name else os.path.dirname(fixed))
+    listing.unreachable[_name_of(location)] = f"cannot be read: {reason}"
+    listing.out_of_sight.append(fixed_part(_name_of(location)))
 
 
 def _is_table(path: str) -> bool:
@@ -115,13 +135,6 @@ def _local(location: str, listing: Listing, out: str | None) -> Iterator[Origin]
             continue
         if os.path.isdir(path):
             files, named = list(_walk(path, listing, seen, out)), False
-        elif (
-            is_pattern
-            and not listing.is_known(path)
-            and not os.path.splitext(location)[1].strip(".*")
-        ):
-            listing.passed_over += 1
-            continue
         else:
             files, named = [path], not is_pattern or "*" not in os.path.splitext(location)[1]
         for file in files:
@@ -150,10 +163,10 @@ def _remote(location: str, listing: Listing) -> Iterator[Origin]:
         tops = (file.removeprefix(out).partition("/")[0] for out in outputs if file.startswith(out))
         if info["type"] == "directory" or any(map(_OUTPUT.fullmatch, tops)):
             continue
-        if not named and (not listing.is_known(file) or is_hidden(file.removeprefix(root))):
-            listing.passed_over += 1
-            continue
         url = location if web else fs.unstrip_protocol(file) if prefix is None else prefix + file
+        if not named and is_hidden(file.removeprefix(root)):
+            listing.passed_over[without_secrets(url)] = HIDDEN
+            continue
         marks = [info[key] for key in ("ETag", "etag", "generation", "mtime") if info.get(key)]
         stamp = f"{info.get('size')}-{marks[0]}" if marks else uuid.uuid4().hex
         name = without_secrets(url)
@@ -187,15 +200,25 @@ def list_origins(
             else:
                 found = list(_local(location, listing, out))
             if not found and len(listing.unreachable) == lost_before:
-                raise BadInput("no file of a known format was found there")
+                raise BadInput(NOTHING_KNOWN)
         except FileNotFoundError:
             _lose(listing, location, BadInput("No such file or directory"))
             continue
         except Exception as error:  # each file system and driver has exceptions of its own
             _lose(listing, location, error)
             continue
+        if found and not any(origin.named or is_known(origin.label) for origin in found):
+            listing.doubtful[_name_of(location)] = [origin.name for origin in found]
         for origin in found:
             if origin.name not in origins or origin.named:
                 origins[origin.name] = origin
-    listing.origins = [origins[name] for name in sorted(origins)]
+    results = (
+        o for o in origins.values() if o.size and o.label.rpartition("/")[2][:7] == "CONTCAR"
+    )
+    folders = {os.path.dirname(origin.name) for origin in results}
+    for name in sorted(origins):
+        is_beside = bool(folders) and os.path.dirname(name) in folders
+        listing.origins.append(
+            replace(origins[name], has_result_beside=True) if is_beside else origins[name]
+        )
     return listing

@@ -9,12 +9,12 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any
 
 from psi_pipeline import limits
 from psi_pipeline.errors import BadInput
-from psi_pipeline.readers.sources.listing import IsKnown, Origin
+from psi_pipeline.readers.sources.listing import Origin
 from psi_pipeline.readers.sources.names import archive_kind, is_hidden, unpacked_name
 from psi_pipeline.readers.sources.text import storable
 from psi_pipeline.readers.sources.urls import is_url
@@ -53,6 +53,19 @@ class _Metered(io.RawIOBase):
         return len(data)
 
 
+class _Rejoined(io.RawIOBase):
+    def __init__(self, head: bytes, rest: IO[bytes]) -> None:
+        self._head, self._rest = io.BytesIO(head), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._head.read(len(buffer)) or self._rest.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+
 @dataclass
 class Source:
     """One file's contents. `open` may be called once, and before the next source is asked for."""
@@ -62,6 +75,8 @@ class Source:
     named: bool
     open: Callable[[], Any]  # a context manager that gives a binary stream
     path: str | None = None  # if it is a plain local file
+    has_result_beside: bool = False  # a CONTCAR in the same folder
+    is_hidden: bool = False  # within its archive
 
     def read(self) -> bytes:
         with self.open() as stream:
@@ -75,6 +90,14 @@ class Source:
                         " for its format; split it"
                     )
         return b"".join(pieces)
+
+    @contextmanager
+    def peeked(self, size: int) -> Iterator[tuple[bytes, "Source"]]:
+        """Its first bytes, and a source that can still be read from its start."""
+        with self.open() as stream:
+            head = stream.read(size)
+            rejoined = io.BufferedReader(_Rejoined(head, stream))
+            yield head, self if self.path else replace(self, open=lambda: rejoined)
 
     @contextmanager
     def local_path(self) -> Iterator[str]:
@@ -123,9 +146,7 @@ def _members(archive: Source) -> Iterator[tuple[str, Callable[[], Any]]]:
             raise BadInput("the archive is cut short")
 
 
-def _expand(
-    source: Source, is_known: IsKnown, allowance: _Allowance, depth: int
-) -> Iterator[Source | None]:
+def _expand(source: Source, allowance: _Allowance, depth: int) -> Iterator[Source]:
     if not archive_kind(source.label):
         yield source
         return
@@ -133,15 +154,13 @@ def _expand(
         raise BadInput(f"archives are nested more than {_DEEPEST} deep")
     for name, open_member in _members(source):
         name = storable(name.replace("\\", "/")).removeprefix("./")
-        if is_hidden(name) or not is_known(name):
-            yield None
-        else:
-            member = _source(f"{source.name}/{name}", name, False, open_member, allowance)
-            yield from _expand(member, is_known, allowance, depth + 1)
+        member = _source(f"{source.name}/{name}", name, False, open_member, allowance)
+        member.is_hidden = is_hidden(name)
+        yield from [member] if member.is_hidden else _expand(member, allowance, depth + 1)
 
 
-def sources_of(origin: Origin, is_known: IsKnown) -> Iterator[Source | None]:
-    """The file itself, or an archive's members, with None for each that is passed over."""
+def sources_of(origin: Origin) -> Iterator[Source]:
+    """The file itself, or an archive's members."""
 
     def open_raw() -> Any:
         if not is_url(origin.location):
@@ -159,4 +178,5 @@ def sources_of(origin: Origin, is_known: IsKnown) -> Iterator[Source | None]:
         origin.name, origin.label, origin.named, open_raw, None if plain else allowance
     )
     source.path = origin.location if plain else None
-    return _expand(source, is_known, allowance, 0)
+    source.has_result_beside = origin.has_result_beside
+    return _expand(source, allowance, 0)

@@ -17,6 +17,7 @@ _NAMES = {
     "radius": ("radius",),
     "period": ("period",),
 }
+ID_NAMES = _NAMES["id"]
 ROLES = tuple(_NAMES)
 TIME_ROLES = ROLES[2:]
 OPTIMADE_COLUMNS = (
@@ -37,9 +38,10 @@ class Layout:
     columns: dict[str, tuple[int, ...]]  # role -> the columns that make it up
     units: dict[str, str]  # role -> the unit in its heading, as in `duration (min)`
     unused: tuple[str, ...]
+    header: tuple[str, ...]
 
 
-def _plain(heading: str) -> str:
+def plain_name(heading: str) -> str:
     return re.sub(r"[\W_]+", "_", heading.casefold()).strip("_")
 
 
@@ -63,15 +65,15 @@ def _find(headings: list[str], role: str) -> list[int]:
 
 
 def find_layout(header: Sequence[str], mapped: Columns) -> Layout:
-    headings = [_plain(heading) for heading in header]
+    headings = [plain_name(heading) for heading in header]
     columns: dict[str, tuple[int, ...]] = {}
     rivals: dict[str, list[str]] = {}
     missing: dict[str, str] = {}
     for role, names in mapped:
-        if absent := [name for name in names if _plain(name) not in headings]:
+        if absent := [name for name in names if plain_name(name) not in headings]:
             missing[role] = absent[0]
         else:
-            columns[role] = tuple(headings.index(_plain(name)) for name in names)
+            columns[role] = tuple(headings.index(plain_name(name)) for name in names)
     taken = {i for found in columns.values() for i in found}
     free = ["" if i in taken else heading for i, heading in enumerate(headings)]
     for role in (*ROLES, *OPTIMADE_COLUMNS, "structure"):
@@ -119,7 +121,7 @@ def find_layout(header: Sequence[str], mapped: Columns) -> Layout:
             f"no column is named id (found: {shown}); say which rows make one record, "
             f"as in --column id={unused[0]}"
         )
-    return Layout(kind, columns, units, unused)
+    return Layout(kind, columns, units, unused, tuple(header))
 
 
 def find_header(

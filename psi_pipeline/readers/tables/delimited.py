@@ -25,8 +25,8 @@ from psi_pipeline.readers.sources.text import (
     decode_unmarked,
     marked_encoding,
 )
-from psi_pipeline.readers.tables.columns import Layout, find_header
-from psi_pipeline.readers.tables.rows import Table, by_role
+from psi_pipeline.readers.tables.columns import Layout, find_header, find_layout
+from psi_pipeline.readers.tables.rows import SAMPLED_ROWS, Table, by_role, trimmed
 from psi_pipeline.settings import Settings
 
 _SEPARATORS = ",;\t|"
@@ -178,13 +178,15 @@ def _batches(
             raise BadInput("the rows cannot be told apart; check the quotes", int(lines[0]))
         if layout.kind == "events" and has_long_rows:
             _refuse_swallowed_rows(columns, lines, separator)
+        if table.lacks_sample():
+            table.take_sample([column[:SAMPLED_ROWS].to_pylist() for column in columns].__getitem__)
         text = {}
         for i in {i for found in layout.columns.values() for i in found}:
             text[i], guessed = decode_column(columns[i])
             if guessed and i in layout.columns.get("id", ()):
                 table.notes.add(GUESSED)
-            if (i,) != layout.columns.get("cif") and _may_be_padded(text[i]):
-                text[i] = pc.utf8_trim_whitespace(text[i])
+            if (i,) != layout.columns.get("cif"):
+                text[i] = trimmed(text[i])
         filled = np.any([np.diff(text_bytes(column)[0]) > 0 for column in text.values()], axis=0)
         if flaws is not None:
             filled |= numbers(flaws.is_valid())
@@ -192,9 +194,15 @@ def _batches(
         yield batch if filled.all() else batch.filter(filled)
 
 
-def _may_be_padded(column: pa.Array) -> bool:
-    """Whether it has a byte that is a space, a control or beyond ASCII: far quicker than a trim."""
-    return bool(text_bytes(column)[1].view(np.int8).min(initial=127) <= 32)
+def _has_row_names(header: list[str], rows: list[list[str]], texts: list[str]) -> bool:
+    """R writes a row's number before its cells, under no heading."""
+    if not rows or any(len(cells) != len(header) + 1 for cells in rows):
+        return False
+    names = [cells[0] for cells in rows]
+    are_numbers = all(map(str.isdecimal, names)) and len(set(names)) == len(names)
+    is_counting = len(rows) > 1 and names == [str(i + 1) for i in range(len(rows))]
+    is_quoted = all(text.startswith('"') for text in texts)
+    return are_numbers and (is_quoted or is_counting) and any(cells[-1].strip() for cells in rows)
 
 
 def _table_of(stream: IO[bytes], settings: Settings) -> Table:
@@ -204,8 +212,16 @@ def _table_of(stream: IO[bytes], settings: Settings) -> Table:
     texts = [decode_unmarked(match[0]).strip("\r\n") for match in found]
     rows = [[_split(text, separator) for separator in _SEPARATORS] for text in texts]
     number, way, layout = find_header(rows, settings.columns)
-    separator, width = _SEPARATORS[way], len(rows[number][way])
+    separator, header = _SEPARATORS[way], rows[number][way]
+    body = [i for i in range(number + 1, len(rows)) if texts[i] and not texts[i].count('"') % 2]
+    if has_names := _has_row_names(header, [rows[i][way] for i in body], [texts[i] for i in body]):
+        layout = find_layout(["", *header], settings.columns)
+    width = len(header) + has_names
     table = Table(layout, iter(()), decimal="unsure" if separator == ";" else None)
+    if has_names and not texts[body[0]].startswith('"'):
+        table.notes.add(
+            "each row has one cell more than the header; the first was read as its number"
+        )
     row_blocks = _row_blocks(blocks, head[found[number].end() :], number + 2, separator)
     is_long = len(head) > _BLOCK // 8
     table.batches = _batches(_ahead(row_blocks) if is_long else row_blocks, width, separator, table)

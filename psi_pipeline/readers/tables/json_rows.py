@@ -5,7 +5,7 @@ from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from psi_pipeline.readers.tables.columns import Layout, find_layout
-from psi_pipeline.readers.tables.rows import Row, Table, batches_of_rows
+from psi_pipeline.readers.tables.rows import Row, Table, table_of_rows
 from psi_pipeline.settings import Settings
 
 _SAMPLED_OBJECTS = 1000
@@ -31,4 +31,4 @@ def read_objects(objects: Iterable[JsonRow], settings: Settings) -> Table:
                 flaw = f"{min(late)!r} is missing from the first {_SAMPLED_OBJECTS} rows"
             yield Row(line, [item.get(name) for name in names], flaw)
 
-    return Table(layout, batches_of_rows(layout, rows()), decimal="point")
+    return table_of_rows(layout, rows(), decimal="point")

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from psi_pipeline.readers.base import Format
 from psi_pipeline.readers.sources.opening import Source
 from psi_pipeline.readers.tables.columns import find_layout
-from psi_pipeline.readers.tables.rows import Table, by_role
+from psi_pipeline.readers.tables.rows import SAMPLED_ROWS, Table, by_role
 from psi_pipeline.settings import Settings
 
 
@@ -33,7 +33,10 @@ def _table_of(
             yield by_role(layout, columns, pa.array(np.arange(row, row + len(batch))))
             row += len(batch)
 
-    return Table(layout, batches())
+    table = Table(layout, batches())
+    if table.lacks_sample() and (head := next(iter(read(schema.names, SAMPLED_ROWS)), None)):
+        table.take_sample(lambda i: head.column(i).to_pylist())
+    return table
 
 
 def read_arrow(table: pa.Table, settings: Settings) -> Table:

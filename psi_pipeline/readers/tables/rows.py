@@ -2,17 +2,21 @@
 
 import datetime as dt
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from psi_pipeline.arrays import text_bytes
 from psi_pipeline.readers.sources.text import decode_unmarked, storable
 from psi_pipeline.readers.tables.columns import Layout
 
+SAMPLED_ROWS = 200
 NO_ROWS = "the table has a header but no rows"
 
 
@@ -31,6 +35,16 @@ class Table:
     part: str = ""  # added to the source's name, for a workbook's later sheets
     decimal: str | None = None  # "point" where the format fixes it; "unsure" beside semicolons
     notes: set[str] = field(default_factory=set)  # warnings; complete once the batches are read
+    sample: dict[str, list[str]] = field(default_factory=dict)  # of each unused column, likewise
+
+    def lacks_sample(self) -> bool:
+        return self.layout.kind == "events" and len(self.sample) < len(set(self.layout.unused))
+
+    def take_sample(self, first_cells: Callable[[int], Iterable[Any]]) -> None:
+        """`first_cells(i)` gives the first SAMPLED_ROWS values of column i."""
+        for name in self.layout.unused:
+            texts = map(cell_text, first_cells(self.layout.header.index(name)))
+            self.sample[name] = [text.strip() for text in texts if text and text.strip()]
 
 
 def cell_text(value: Any) -> str | None:
@@ -60,6 +74,19 @@ def as_text(column: pa.Array) -> pa.Array:
     return pa.array([cell_text(value) for value in column.to_pylist()], pa.string())
 
 
+def trimmed(text: pa.Array) -> pa.Array:
+    """A look for spaces, controls and bytes beyond ASCII is far quicker than a trim."""
+    may_be_padded = text_bytes(text)[1].view(np.int8).min(initial=127) <= 32
+    return pc.utf8_trim_whitespace(text) if may_be_padded else text
+
+
+def joined_id(parts: Sequence[str]) -> str:
+    """As `by_role` joins columns."""
+    if len(parts) == 1:
+        return parts[0]
+    return "|".join(part.replace("\\", "\\\\").replace("|", "\\|") for part in parts)
+
+
 def by_role(
     layout: Layout, columns: dict[int, pa.Array], lines: pa.Array, flaws: pa.Array | None = None
 ) -> pa.Table:
@@ -69,6 +96,8 @@ def by_role(
         parts = [columns[i] for i in found]
         if role in ("id", "cif") or len(parts) > 1:
             parts = [as_text(part) for part in parts]
+        if role == "id":
+            parts = [trimmed(part) for part in parts]
         if len(parts) > 1 and role == "id":  # escaped, so that (a|b, c) is not (a, b|c)
             parts = [pc.replace_substring_regex(part, r"([|\\])", r"\\\1") for part in parts]
             joined = pc.binary_join_element_wise(*parts, "|", null_handling="replace")
@@ -80,11 +109,27 @@ def by_role(
     return pa.table({**named, "line": lines, "flaw": flaws})
 
 
-def batches_of_rows(layout: Layout, rows: Iterable[Row]) -> Iterator[pa.Table]:
+def table_of_rows(
+    layout: Layout, rows: Iterable[Row], part: str = "", decimal: str | None = None
+) -> Table:
     """From rows of Python values. Empty rows are dropped."""
+    table = Table(layout, iter(()), part, decimal)
+    table.batches = _batches(table, rows)
+    return table
+
+
+def _cells_at(rows: list[Sequence[Any]], i: int) -> list[Any]:
+    return [cells[i] for cells in rows if i < len(cells)]
+
+
+def _batches(table: Table, rows: Iterable[Row]) -> Iterator[pa.Table]:
+    layout = table.layout
     wanted = sorted({i for found in layout.columns.values() for i in found})
     filled = (row for row in rows if row.flaw or any(cell not in (None, "") for cell in row.cells))
     while chunk := list(islice(filled, 100_000 if layout.kind == "events" else 500)):
+        if table.lacks_sample():
+            head = [row.cells for row in chunk[:SAMPLED_ROWS]]
+            table.take_sample(partial(_cells_at, head))
         columns = {
             i: pa.array(
                 [cell_text(row.cells[i]) if i < len(row.cells) else None for row in chunk],

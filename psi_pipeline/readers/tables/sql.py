@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from psi_pipeline.errors import BadInput, brief
 from psi_pipeline.readers.sources.databases import open_engine
 from psi_pipeline.readers.tables.columns import find_layout
-from psi_pipeline.readers.tables.rows import Row, Table, batches_of_rows
+from psi_pipeline.readers.tables.rows import Row, Table, table_of_rows
 from psi_pipeline.settings import Settings
 
 
@@ -45,7 +45,7 @@ def read_database(
             with result:
                 layout = find_layout(list(result.keys()), settings.columns)
                 rows = (Row(number, row) for number, row in enumerate(result, 1))
-                yield Table(layout, batches_of_rows(layout, rows), decimal="point")
+                yield table_of_rows(layout, rows, decimal="point")
     except sa.exc.DBAPIError as error:
         message = f"the database says: {brief(error.orig or error)}"
         passing = error.connection_invalidated or not error.statement or "locked" in message

@@ -13,7 +13,7 @@ from psi_pipeline.errors import BadInput, Unrelated
 from psi_pipeline.readers.base import Format
 from psi_pipeline.readers.sources.opening import Source
 from psi_pipeline.readers.tables.columns import Layout, find_header
-from psi_pipeline.readers.tables.rows import Row, Table, batches_of_rows, cell_text
+from psi_pipeline.readers.tables.rows import Row, Table, cell_text, table_of_rows
 from psi_pipeline.settings import Settings
 
 _TITLE_ROWS = 50
@@ -59,9 +59,7 @@ def _read(source: Source, settings: Settings) -> Iterator[Table]:
                 skipped.append(sheet.title)
             continue
         body = _sheet_rows(chain(head[number + 1 :], rows), number + 2, layout)
-        tables.append(
-            Table(layout, batches_of_rows(layout, body), f"#{sheet.title}" if tables else "")
-        )
+        tables.append(table_of_rows(layout, body, f"#{sheet.title}" if tables else ""))
     if not tables:
         raise failures[0] if failures else BadInput("the workbook has no sheets")
     for table in tables:

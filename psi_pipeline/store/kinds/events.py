@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from psi_pipeline.arrays import fixed, packed, unfixed, unpacked
+from psi_pipeline.arrays import fixed, numbers, packed, unfixed, unpacked
 from psi_pipeline.density.hashing import hex_digits
 from psi_pipeline.events.model import Sequences
 from psi_pipeline.matching.events import group_sequences
@@ -41,7 +41,7 @@ def sequences_of(table: pa.Table) -> Sequences:
 
 class _Events(Kind):
     name = "events"
-    payload = ("starts", "lengths", "whole", "real")
+    payload = ("starts", "lengths", "whole", "real", "is_log")
     share_partitions = 25
 
     def intervals(self, records: pa.Table) -> Intervals:
@@ -58,7 +58,14 @@ class _Events(Kind):
     def group(
         self, records: pa.Table, rows: Rows, settings: Settings
     ) -> tuple[Verdicts, PairCounts]:
-        return group_sequences(sequences_of(records), rows, settings)
+        sequences = sequences_of(records)
+        verdicts, counts = group_sequences(sequences, rows, settings)
+        found = np.flatnonzero(verdicts.targets >= 0)
+        if not settings.scale_free and (is_log := numbers(records["is_log"])).any():
+            spans, kept = sequences.periods / sequences.scales, verdicts.targets[found]
+            are_logs = is_log[found] | is_log[kept]
+            verdicts.has_other_span[found] = are_logs & ~np.isclose(spans[found], spans[kept])
+        return verdicts, counts
 
 
 EVENTS = _Events()
