@@ -239,6 +239,7 @@ def test_occupancies_that_a_trajectory_cannot_place(tmp_path):
     text = (INPUTS / "cif/mixed_site.cif").read_text()
     (tmp_path / "two.txt").write_text(text + "Fe2 .5 .5 .5 .9\nNi2 .5 .5 .5 .1\n")
     ase.io.read(tmp_path / "two.txt", format="cif").write(tmp_path / "two.traj")
+    (tmp_path / "two.txt").unlink()
     ase.io.read(INPUTS / "cif/mixed_site.cif").write(tmp_path / "one.traj")
     out = run(tmp_path / "out", tmp_path)
     assert (
