@@ -1,0 +1,1 @@
+"""The inputs and outputs of simulation codes other than VASP and LAMMPS."""
