@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 
 from psi_pipeline.errors import BadInput, Unrelated
 from psi_pipeline.readers import json_files
@@ -23,7 +23,7 @@ FORMATS: tuple[Format[Item], ...] = (
     poscar.POSCAR,
     extxyz.EXTXYZ,
     ase_database.ASE_DATABASE,
-    ase_files.ASE_FILES,
+    *ase_files.OTHER_CODES,
     json_files.JSON,
     json_files.JSON_LINES,
     delimited.DELIMITED,
@@ -74,6 +74,21 @@ def _read_as(found: Format[Item], source: Source, settings: Settings) -> Iterato
     return found.read(source, settings)
 
 
+def _read_named(source: Source, path: str, settings: Settings) -> Iterator[Item]:
+    """As a table, or else as ASE guesses. A line such as `END` can pass for a faulty header."""
+    plain = replace(source, path=path, open=lambda: open(path, "rb"))  # noqa: SIM115
+    items = delimited.DELIMITED.read(plain, settings)
+    try:
+        first = list(islice(items, 1))
+    except BadInput as as_table:
+        try:
+            yield from _read_as(ase_files.guessed_format(path), plain, settings)
+        except Unrelated as as_crystal:
+            raise (as_crystal if isinstance(as_table, Unrelated) else as_table) from None
+    else:
+        yield from chain(first, items)
+
+
 def _read_by_contents(source: Source, settings: Settings) -> Iterator[Item]:
     """A table is taken for one only if the user named it: any text might look like a header."""
     if not source.named and suffix_of(source.label) in _NEVER_OURS:
@@ -86,11 +101,7 @@ def _read_by_contents(source: Source, settings: Settings) -> Iterator[Item]:
         if not source.named:
             raise Unrelated(_UNKNOWN)
         with source.local_path() as path:
-            plain = replace(source, path=path, open=lambda: open(path, "rb"))  # noqa: SIM115
-            try:
-                yield from delimited.DELIMITED.read(plain, settings)
-            except Unrelated:
-                yield from ase_files.ASE_FILES.read(plain, settings)
+            yield from _read_named(source, path, settings)
 
 
 def read_source(source: Source, settings: Settings) -> Iterator[Item]:
