@@ -1,5 +1,6 @@
 """ASE's atoms and pymatgen's structures, which other readers and the Python API hand over."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,31 @@ def _disorder(atoms: Any) -> list[Mixture] | None:
     return None
 
 
+def scalars(values: Mapping[Any, Any]) -> dict[str, Any]:
+    """The text, numbers and flags among them, as Python's own types."""
+    plain = ((k, v.item() if isinstance(v, np.generic) else v) for k, v in values.items())
+    return {str(key): value for key, value in plain if isinstance(value, str | int | float)}
+
+
+def _stored_energy(atoms: Any) -> Any:
+    """What the calculator holds, unless that is for other atoms. Nothing is calculated."""
+    energy = getattr(atoms.calc, "results", {}).get("energy")
+    if energy is None or (then := getattr(atoms.calc, "atoms", None)) is None:
+        return energy
+    is_current = (
+        np.array_equal(then.numbers, atoms.numbers)
+        and np.array_equal(then.positions, atoms.positions)
+        and np.array_equal(then.cell.array, atoms.cell.array)
+    )
+    return energy if is_current else None
+
+
 def from_ase(atoms: Any) -> Parsed:
+    keys = scalars(atoms.info) | scalars({"energy": _stored_energy(atoms)})
+    return _sites_of(atoms)._replace(keys=keys or None)
+
+
+def _sites_of(atoms: Any) -> Parsed:
     sites.require_periodic(atoms.pbc)
     if not atoms.cell.array.any():
         raise BadInput("the entry is not periodic: it has no lattice_vectors")
@@ -59,7 +84,8 @@ def from_pymatgen(structure: Any) -> Parsed:
         for i, site in enumerate(structure.sites)
     ]
     fractional = sites.vectors(structure.frac_coords, "the list of positions")
-    return sites.checked_mixtures(cell, fractional, occupants)
+    keys = scalars(getattr(structure, "properties", None) or {})
+    return sites.checked_mixtures(cell, fractional, occupants)._replace(keys=keys or None)
 
 
 def is_crystal_object(thing: Any) -> bool:
