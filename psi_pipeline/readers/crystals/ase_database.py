@@ -1,17 +1,34 @@
-"""ASE's SQLite databases."""
+"""ASE's databases, in SQLite and LMDB."""
 
+import os
+import zlib
 from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
+from typing import Any
 
-from psi_pipeline.errors import Unrelated
+from psi_pipeline import limits
+from psi_pipeline.errors import BadInput, Unrelated, brief
 from psi_pipeline.readers.base import Format
-from psi_pipeline.readers.crystals.entry import Entry, attempt
-from psi_pipeline.readers.crystals.objects import from_ase
+from psi_pipeline.readers.crystals.entry import Entry, Parsed, Text, attempt, parser
+from psi_pipeline.readers.crystals.objects import from_ase, scalars
 from psi_pipeline.readers.sources.databases import open_sqlite
 from psi_pipeline.readers.sources.names import SQLITE_SUFFIXES
 from psi_pipeline.readers.sources.opening import Source
 from psi_pipeline.settings import Settings
+
+
+def _from_row(row: Any) -> Parsed:
+    import ase
+
+    atoms = ase.Atoms(row.numbers, row.positions, cell=row.cell, pbc=row.pbc, tags=row.get("tags"))
+    data = row.data
+    if "occupancy" in data:
+        atoms.info["occupancy"] = data["occupancy"]
+    own = {name: row.get(name) for name in ("energy", "unique_id")}
+    return from_ase(atoms)._replace(
+        keys=scalars(data) | scalars(row.key_value_pairs) | scalars(own)
+    )
 
 
 def database_entries(path: str) -> Iterator[Entry]:
@@ -27,10 +44,7 @@ def database_entries(path: str) -> Iterator[Entry]:
             f"not an ASE database; to read a table ({', '.join(tables[:9])}), give --table"
         )
     for row in ase.db.connect(path, "db", use_lock_file=False).select():
-        atoms = row.toatoms()
-        if "occupancy" in row.data:
-            atoms.info["occupancy"] = row.data["occupancy"]
-        yield Entry(attempt(partial(from_ase, atoms)), row.get("material_id"), made_id=str(row.id))
+        yield Entry(attempt(partial(_from_row, row)), made_id=str(row.id))
 
 
 def _read(source: Source, _settings: Settings) -> Iterator[Entry]:
@@ -38,4 +52,47 @@ def _read(source: Source, _settings: Settings) -> Iterator[Entry]:
         yield from database_entries(path)
 
 
+@parser
+def parse_lmdb_row(text: str, _settings: Settings) -> list[Parsed]:
+    from ase.db.row import AtomsRow
+    from ase.io.jsonio import decode
+
+    return [_from_row(AtomsRow(decode(text)))]
+
+
+def _unpacked(value: bytes | None) -> Text | BadInput:
+    """A row is JSON, compressed by zlib."""
+    unpacker = zlib.decompressobj()
+    try:
+        text = unpacker.decompress(value or b"", limits.MAX_ROW_BYTES).decode()
+    except (zlib.error, UnicodeError) as error:
+        return BadInput(f"the row is damaged: {brief(error)}")
+    if not unpacker.eof:
+        return BadInput(f"the row is cut short, or larger than {limits.MAX_ROW_BYTES:,} bytes")
+    return Text(parse_lmdb_row, text)
+
+
+def _lmdb_entries(store: Any, size: int) -> Iterator[Entry]:
+    # The file is mapped into memory, where reading a page that it lacks would end the process.
+    if (store.info()["last_pgno"] + 1) * store.stat()["psize"] > size:
+        raise BadInput("the database is cut short")
+    with store.begin() as reading:
+        keys = [key for key in reading.cursor().iternext(values=False) if key.isdigit()]
+        for key in sorted(keys, key=int):
+            yield Entry(_unpacked(reading.get(key)), made_id=key.decode())
+
+
+def _read_lmdb(source: Source, _settings: Settings) -> Iterator[Entry]:
+    import lmdb
+
+    with source.local_path() as path:
+        try:
+            with lmdb.open(path, subdir=False, readonly=True, lock=False) as store:
+                yield from _lmdb_entries(store, os.path.getsize(path))
+        except lmdb.Error as error:
+            reason = brief(error).removeprefix(f"{path}: ")
+            raise BadInput(f"it is not a valid LMDB database: {reason}") from None
+
+
 ASE_DATABASE = Format(_read, SQLITE_SUFFIXES)
+ASE_LMDB = Format(_read_lmdb, (".aselmdb",), is_packed=True)
