@@ -38,7 +38,8 @@ class _Lines:
         self.number = 1  # of the next line
 
     def peek(self, count: int) -> list[str]:
-        self._held.extend(islice(self._rest, max(0, count - len(self._held))))
+        if count > len(self._held):
+            self._held.extend(islice(self._rest, count + _LONGEST_HEADER))
         return self._held[:count]
 
     def take(self, count: int) -> list[str]:

@@ -31,6 +31,7 @@ HEADER = re.compile(
     r"(?:[ \t]*+[Ss].*+\n)?+"  # selective dynamics
     r"(?P<mode>[ \t]*+(?:[A-Za-z].*+)?\n)"
 )
+_COMMENT = re.compile("[!#].*")
 _FLAGS = re.compile(r"(?i)(?:\.?(?:T|F|true|false)\.?(?:\s+|$|(?=[!#]))){3}")
 
 
@@ -46,7 +47,7 @@ def refuse_header(lines: list[str]) -> NoReturn:
 
 
 def _words(text: str) -> list[str]:
-    return re.sub("[!#].*", "", text).split()
+    return _COMMENT.sub("", text).split()
 
 
 def counts_in(header: re.Match[str]) -> list[int]:
@@ -117,12 +118,13 @@ def _elements(
 def parse_poscar(text: str, settings: Settings) -> list[Parsed]:
     if not (header := HEADER.match(text)):
         refuse_header(text.split("\n"))
-    rows = [line.split(None, 3) for line in text[header.end() :].rstrip().split("\n") if line]
+    body = text[header.end() :].replace("!", " !").replace("#", " #")
+    rows = [line.split(None, 3) for line in body.rstrip().split("\n") if line]
     require_count(sum(counts_in(header)), len(rows))
     cell = triples([_words(line)[:3] for line in header["cell"].split("\n")[:3]], "lattice vector")
     scale = _scale(header["scale"], cell)
     cell = sites.cell_vectors(cell * scale)
-    listed = triples([[x, y, z.split("!")[0].split("#")[0]] for x, y, z, *_ in rows], "atom")
+    listed = triples([row[:3] for row in rows], "atom")
     is_cartesian = header["mode"].lstrip().startswith(("C", "c", "K", "k"))
     symbols, warning = _elements(header, rows, settings)
     parsed = from_cartesian(cell, listed * scale if is_cartesian else listed @ cell, symbols)
