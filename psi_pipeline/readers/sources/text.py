@@ -31,14 +31,18 @@ def marked_encoding(head: bytes, declared: str | None) -> str | None:
     return declared
 
 
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error("psi-windows-1252", _as_windows_1252)
+
+
 def decode_unmarked(data: bytes) -> str:
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        try:
-            return data.decode("cp1252")
-        except UnicodeDecodeError:
-            return data.decode("latin-1")
+    """UTF-8, with each byte that is not as Windows-1252; so one stray byte garbles nothing else."""
+    return data.decode(errors="psi-windows-1252")
 
 
 def decode(data: bytes, declared: str | None = None) -> str:
