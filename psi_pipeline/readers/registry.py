@@ -1,5 +1,6 @@
 """Every format, and the choice among them. To add one, write its module and list it here."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice
@@ -7,7 +8,15 @@ from itertools import chain, islice
 from psi_pipeline.errors import BadInput, Unrelated
 from psi_pipeline.readers import json_files
 from psi_pipeline.readers.base import Format
-from psi_pipeline.readers.crystals import ase_database, ase_files, extxyz, poscar
+from psi_pipeline.readers.crystals import (
+    ase_database,
+    ase_files,
+    extxyz,
+    lammps,
+    poscar,
+    shelx,
+    vasp_outputs,
+)
 from psi_pipeline.readers.crystals.cif import blocks
 from psi_pipeline.readers.crystals.entry import Entry, numbered
 from psi_pipeline.readers.sources.listing import HIDDEN
@@ -18,11 +27,19 @@ from psi_pipeline.readers.tables.rows import Table
 from psi_pipeline.settings import Settings
 
 Item = Entry | Table
+# Where the contents of several fit, the first counts.
 FORMATS: tuple[Format[Item], ...] = (
     blocks.CIF,
+    poscar.XDATCAR,
     poscar.POSCAR,
+    vasp_outputs.VASPRUN,
+    vasp_outputs.OUTCAR,
+    lammps.DUMP,
+    lammps.DATA,
+    shelx.RES,
     extxyz.EXTXYZ,
     ase_database.ASE_DATABASE,
+    ase_database.ASE_LMDB,
     *ase_files.OTHER_CODES,
     json_files.JSON,
     json_files.JSON_LINES,
@@ -35,22 +52,7 @@ _BY_SUFFIX = {suffix: each for each in FORMATS for suffix in each.suffixes}
 HEAD_BYTES = 2**16
 _UNKNOWN = "neither its name nor its contents are those of a format that psi reads"
 # Not even opened in a folder: they may quote a structure, but are not one.
-_NEVER_OURS = frozenset(
-    [
-        ".png",
-        ".jpg",
-        ".svg",
-        ".pdf",
-        ".html",
-        ".md",
-        ".rst",
-        ".tex",
-        ".py",
-        ".ipynb",
-        ".sh",
-        ".toml",
-    ]
-)
+_NEVER_OURS = re.compile(r"\.(png|jpg|svg|pdf|html|md|rst|tex|py|ipynb|sh|toml)")
 
 
 def format_named(label: str) -> Format[Item] | None:
@@ -91,7 +93,7 @@ def _read_named(source: Source, path: str, settings: Settings) -> Iterator[Item]
 
 def _read_by_contents(source: Source, settings: Settings) -> Iterator[Item]:
     """A table is taken for one only if the user named it: any text might look like a header."""
-    if not source.named and suffix_of(source.label) in _NEVER_OURS:
+    if not source.named and _NEVER_OURS.fullmatch(suffix_of(source.label)):
         raise Unrelated(_UNKNOWN)
     with source.peeked(HEAD_BYTES) as (head, source):
         head = head.replace(b"\0", b"")  # as if UTF-16 were ASCII

@@ -1,6 +1,7 @@
 """Event tables that could lose their meaning in silence."""
 
 import json
+import shutil
 
 import pandas as pd
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import psi_pipeline as psi
 from psi_pipeline.config import resolve
 from psi_pipeline.errors import UsageError
-from tests.helpers import LOGS, SAMPLES, run
+from tests.helpers import LOGS, SAMPLES, STRUCTURES, run
 
 BY_DAY = {"period": "1d", "split": True}
 
@@ -123,3 +124,22 @@ def test_configs_in_other_encodings(tmp_path):
     config.write_text('strain = 0\nout = "März"', "cp1252")
     with pytest.raises(UsageError, match="line 2.*UTF-8"):
         resolve(str(config), {})
+
+
+def test_a_stray_byte_garbles_nothing_else(tmp_path):
+    (file := tmp_path / "in.csv").write_bytes("id,start\nZoë,1:00\nZoë".encode() + b"\xa0,2:00\n")
+    assert run(tmp_path / "out", file).records[["id", "size"]].values.tolist() == [["Zoë", 2]]
+
+
+def test_a_folder_of_structures_is_read_by_contents(tmp_path):
+    out = run(tmp_path, STRUCTURES / "folder")
+    assert (len(out.records), len(out.kept), len(out.passed_over)) == (5, 1, 0)
+
+
+def test_an_output_beside_its_contcar_is_read_only_if_named(tmp_path):
+    (folder := tmp_path / "relax").mkdir()
+    shutil.copy(STRUCTURES / "folder/POSCAR1", folder / "CONTCAR")
+    shutil.copy(STRUCTURES / "vasprun.xml", folder)
+    out = run(tmp_path / "out", folder)
+    assert out.kept == ["CONTCAR"] and "CONTCAR" in out.passed_over["reason"][0]
+    assert run(tmp_path / "out", folder, folder / "vasprun.xml").kept == ["CONTCAR", "vasprun"]

@@ -42,14 +42,6 @@ def _reading(title: str) -> Iterator[None]:
         raise BadInput(f"it is not valid {title}: {brief(error)}") from None
 
 
-def parse_with_ase(text: str, kind: str, title: str) -> Parsed:
-    import ase.io
-
-    with _reading(title):
-        atoms = ase.io.read(io.StringIO(text), format=kind)
-    return from_ase(atoms)
-
-
 def _parsed(atoms: Any, keys: Mapping[str, Any], warning: str) -> Parsed:
     parsed = from_ase(atoms)
     found = {**(parsed.keys or {}), **keys}
