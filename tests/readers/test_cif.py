@@ -138,7 +138,8 @@ def test_sites(text, formula, warning):
         (cif(symmetry=symbol("F m -3 m")), "does not have the symmetry"),
         (cif(symmetry=OPERATORS + "x,y"), "not understood"),
         (cif(symmetry=OPERATORS + "x+y,y,z"), "space group"),
-        (cif(symmetry="loop_\n_space_group_symop_magn_operation.xyz\nx,y,z,+1"), "magnetic"),
+        (cif(symmetry="_space_group_magn.name_BNS P_S1"), "without its operations"),
+        (cif(symmetry="_cell_modulation_dimension 1"), "modulated"),
     ],
 )
 def test_rejects(text, reason):

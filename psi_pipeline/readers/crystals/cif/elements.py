@@ -8,6 +8,7 @@ from psi_pipeline.errors import BadInput
 
 _WATER = re.compile(r"wat|h2o|hoh|wa?\d*$", re.I)
 _BEYOND_LABELS = 98  # in capitals, NH, OG and SG are side-chain atoms, not superheavy elements
+_LAST_ACTINIDE = 103
 _PLAINLY_TWO_LETTERS = {"Cl", "Cu", "Cr", "Na", "Ni", "Nb"}
 
 
@@ -37,8 +38,12 @@ def element_of(text: str, is_label: bool, stated: set[str], warnings: list[str])
             warnings.append(f"labels such as {text[:9]} were read as the oxygen of water")
         return NUMBERS["O"]
     options = [s for s in dict.fromkeys((two, one)) if s in NUMBERS and not (s == "T" and is_label)]
-    if is_label and letters[:2] != two and len(options) == 2 and NUMBERS[two] > _BEYOND_LABELS:
-        options = [one]
+    if two in options and NUMBERS[two] > _BEYOND_LABELS and two not in stated:
+        is_spelled_out = letters == two and not (is_label and NUMBERS[two] > _LAST_ACTINIDE)
+        if not is_spelled_out:
+            options.remove(two)
+            if not is_label or letters == two:
+                warnings.append(f"{text[:9]} was read as {one}, not as {two}")
     if letters == two and two in options and not (is_label and stated):
         return NUMBERS[two]
     if backed := [symbol for symbol in options if SYMBOLS[NUMBERS[symbol]] in stated]:
@@ -53,7 +58,8 @@ def element_of(text: str, is_label: bool, stated: set[str], warnings: list[str])
 
 def contradicts(found: dict[str, float], stated: dict[str, float], units: float | None) -> bool:
     """Whether a cell's contents differ from a formula, which is for one of `units` or for all."""
-    factors = (1, units) if units else (sum(found.values()) / sum(stated.values()),)
+    # A cell holds at least one formula unit: with less, the file may have been cut off.
+    factors = (1, units) if units else (max(1, sum(found.values()) / sum(stated.values())),)
     return not any(
         all(
             abs(found.get(symbol, 0) / factor - stated.get(symbol, 0))

@@ -1,6 +1,6 @@
 """A compiled reader for plain P1 CIFs, as databases and codes write them by the million.
 
-It is many times faster than parsing with gemmi alone. It takes only what cif.py would read
+It is many times faster than parsing with gemmi alone. It takes only what sites.py would read
 the same way and without a warning, and leaves everything else to that reader.
 """
 
@@ -129,7 +129,9 @@ def _matches_formula(
     for z in range(128):
         if balance[z]:
             return False
-    return units == 0 or len(species) == stated or len(species) == stated * units
+    if units == 0:
+        return len(species) >= stated
+    return len(species) == stated or len(species) == stated * units
 
 
 @kernel

@@ -1,28 +1,33 @@
-"""CIF to sites. Every step from a block's tags to its full cell is taken here."""
+"""CIF to sites: a block's cell and listed atoms, and the checks of what they expand to."""
 
 import re
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from psi_pipeline import limits
-from psi_pipeline.crystals.cells import cell_of, coinciding
-from psi_pipeline.crystals.model import Structure
-from psi_pipeline.crystals.reduction import FAR_SITE, NOT_FINITE, PROBLEMS, SITE_COUNT, problem_of
-from psi_pipeline.crystals.species import SpeciesBook
+from psi_pipeline.crystals.cells import cell_of
+from psi_pipeline.crystals.reduction import PROBLEMS, SITE_COUNT, problem_of
 from psi_pipeline.errors import BadInput
-from psi_pipeline.kernels import Floats, Ints
-from psi_pipeline.readers.crystals.cif.elements import contradicts, element_of, formula_amounts
-from psi_pipeline.readers.crystals.cif.symmetry import find_symmetry
+from psi_pipeline.kernels import Floats
+from psi_pipeline.readers.crystals.cif.elements import contradicts, formula_amounts
+from psi_pipeline.readers.crystals.cif.expansion import Atom, Listed, full_cell
+from psi_pipeline.readers.crystals.cif.groups import Name, elements_of, shares_of
+from psi_pipeline.readers.crystals.cif.symmetry import (
+    MAGNETIC_TAG,
+    OPERATOR_TAGS,
+    Symmetry,
+    find_symmetry,
+    magnetic_symmetry,
+)
 from psi_pipeline.readers.crystals.cif.tags import Tags, number
 from psi_pipeline.readers.crystals.entry import Parsed
 
 CELL_TAGS = tuple(f"_cell_length_{axis}" for axis in "abc") + tuple(
     f"_cell_angle_{angle}" for angle in ("alpha", "beta", "gamma")
 )
-_UNSUPPORTED = re.compile(r"_space_group_symop_(magn|ssg)|_cell_modulation|_space_group_magn_name")
+_MODULATED = re.compile(r"_space_group_(symop_)?(magn_)?ssg|_cell_modulation")
+_MAGNETIC = re.compile(r"_space_group_(symop_)?magn")
 
 
 def _cell(tags: Tags, warnings: list[str]) -> Floats:
@@ -57,15 +62,7 @@ def _to_fractional(tags: Tags, cell: Floats, cartesian: Floats) -> Floats:
     return cartesian @ np.linalg.inv(cell)
 
 
-class _Listed(NamedTuple):
-    names: list[str]
-    types: list[str]  # as written: Fe2+ and Fe3+ may share a site
-    elements: list[int]
-    occupancies: list[float]
-    fractional: Floats
-
-
-def _listed_sites(tags: Tags, cell: Floats, stated: set[str], warnings: list[str]) -> _Listed:
+def _listed_sites(tags: Tags, cell: Floats, stated: set[str], warnings: list[str]) -> Listed:
     frame = (
         "fract"
         if tags.known("_atom_site_fract_x") or not tags.known("_atom_site_cartn_x")
@@ -82,103 +79,65 @@ def _listed_sites(tags: Tags, cell: Floats, stated: set[str], warnings: list[str
         *(f"{frame}_{axis}" for axis in "xyz"),
     )
     columns = [tags.columns.get(f"_atom_site_{field}", [None] * count) for field in fields]
-    if any(len(column) != count for column in columns):
+    cartesian = tags.known("_atom_site_cartn_x")
+    if any(len(column) != count for column in columns) or len(cartesian) > count:
         raise BadInput("the atom sites' columns differ in length")
-    rows: list[Any] = []
-    elements: dict[tuple[str, bool], int] = {}
+    rows: list[tuple[str, Name, float, list[float]]] = []
     for row, (label, symbol, occupied, flag, *xyz) in enumerate(zip(*columns), 1):
         name = (label or symbol or f"number {row}")[:40]
         occupancy = number(occupied or "1", f"the occupancy of site {name}")
         if occupancy == 0 or (flag or "").lower() == "dum":
             continue
-        key = (symbol or label or "", not symbol)
-        if key not in elements:
-            elements[key] = element_of(*key, stated, warnings)
         position = [number(value, f"a coordinate of site {name}") for value in xyz]
-        rows.append((name, symbol or "", elements[key], occupancy, position))
+        shares = shares_of(Name(symbol or label or "", not symbol), occupancy)
+        rows += [(name, part, share, position) for part, share in shares if share]
     if not rows:
         raise BadInput("every site is empty or a dummy")
-    names, types, numbers, occupancies, positions = map(list, zip(*rows))
-    sites = np.array(positions)
+    elements = elements_of(list(dict.fromkeys(row[1] for row in rows)), stated, warnings)
+    atoms = [
+        Atom("" if part.is_label else part.text, elements[part], share)
+        for _, part, share, _ in rows
+    ]
+    sites = np.array([row[3] for row in rows])
     sites = np.ascontiguousarray(_to_fractional(tags, cell, sites)) if frame == "cartn" else sites
-    if (problem := problem_of(cell, sites)) in (NOT_FINITE, FAR_SITE):
-        raise BadInput(PROBLEMS[problem])
-    return _Listed(names, types, numbers, occupancies, sites)
+    return Listed([row[0] for row in rows], atoms, sites)
 
 
-def _occupants(rows: tuple[int, ...], places: Ints, listed: _Listed) -> dict[int, float]:
-    """Rows that meet on one site share it, unless one merely repeats another.
-
-    A repeat is the same atom listed at an equivalent place, or one that would overfill the site.
-    """
-    overfull = sum(listed.occupancies[row] for row in rows) > 1.1
-    first_place: dict[tuple[str, int, float], int] = {}
-    totals: dict[int, float] = Counter()  # type: ignore[assignment]
-    for row in rows:
-        atom = (listed.types[row], listed.elements[row], listed.occupancies[row])
-        if atom not in first_place or (first_place[atom] == places[row] and not overfull):
-            totals[listed.elements[row]] += listed.occupancies[row]
-        first_place.setdefault(atom, places[row])
-    return totals
-
-
-def _expand(
-    cell: Floats, listed: _Listed, operators: Floats, book: SpeciesBook
-) -> tuple[Structure, list[str]]:
-    count = len(listed.names)
-    if count * len(operators) > limits.MAX_IMAGES:
-        raise BadInput(f"sites times symmetry operators exceed {limits.MAX_IMAGES:,}")
-    images = np.einsum("oij,sj->soi", operators[:, :, :3], listed.fractional) + operators[:, :, 3]
-    images = np.ascontiguousarray(images.reshape(-1, 3))
-    if problem := problem_of(cell, images[: -(-count // 20)]):
-        raise BadInput(PROBLEMS[problem])
-    leaders, sites = coinciding(cell, images)
-    if sites > limits.MAX_SITES:
-        raise BadInput(PROBLEMS[SITE_COUNT])
-    first, site_of, sizes = np.unique(leaders, return_inverse=True, return_counts=True)
-    steps = images - images[leaders]
-    steps -= np.rint(steps)
-    means = np.stack([np.bincount(site_of, steps[:, axis]) / sizes for axis in range(3)], axis=1)
-
-    members: list[list[int]] = [[] for _ in range(sites)]
-    for pair in np.unique(site_of * count + np.arange(len(images)) // len(operators)).tolist():
-        members[pair // count].append(pair % count)
-    places, warnings = site_of[:: len(operators)], list[str]()  # the identity comes first
-    codes = {
-        rows: book.code(
-            _occupants(rows, places, listed), "/".join(listed.names[r] for r in rows[:4]), warnings
-        )
-        for rows in dict.fromkeys(map(tuple, members))
-    }
-    species = np.array([codes[tuple(rows)] for rows in members], np.int64)
-    return Structure(cell, images[first] + means, species), warnings
+def _symmetry(tags: Tags, cell: Floats, warnings: list[str]) -> Symmetry:
+    given = [tag for tag in tags.columns if tags.known(tag)]
+    if any(map(_MODULATED.match, given)):
+        raise BadInput("modulated symmetry is not supported")
+    if any("_symop_magn_og" in tag for tag in given):
+        raise BadInput("magnetic symmetry in the OG setting is not supported")
+    is_magnetic = any(map(_MAGNETIC.match, given))
+    if is_magnetic or any(tag.startswith("_atom_site_moment") for tag in given):
+        warnings.append("magnetic moments play no part: only the atoms are compared")
+    if MAGNETIC_TAG in given:
+        return magnetic_symmetry(tags.known, cell)
+    if is_magnetic and not tags.known(*OPERATOR_TAGS):
+        raise BadInput("the magnetic space group is given without its operations")
+    return find_symmetry(tags.known, cell)
 
 
 def read_block(text: str) -> Parsed:
     """One data block's full cell. Lines in errors count from the block's first."""
-    tags, book, warnings = Tags(text), SpeciesBook(), list[str]()
-    if any(_UNSUPPORTED.match(tag) for tag in tags.columns):
-        raise BadInput("magnetic and modulated symmetry are not supported")
+    tags = Tags(text)
+    warnings = list(tags.warnings)
     cell = _cell(tags, warnings)
     formula = " ".join(tags.known("_chemical_formula_sum"))
     stated = formula_amounts(formula)
     units = next((float(z) for z in tags.known("_cell_formula_units_z") if z.isdecimal()), None)
     listed = _listed_sites(tags, cell, set(stated or ()), warnings)
-    symmetry = find_symmetry(tags.known, cell)
 
-    def readings() -> Iterator[tuple[bool, int, int, Structure, list[str]]]:
-        for choice, operators in enumerate(symmetry.choices, 1):
-            structure, notes = _expand(cell, listed, operators, book)
-            counts = Counter(structure.species.tolist()).items()
-            wrong = bool(stated and contradicts(book.amounts(counts), stated, units))
-            if wrong:
-                notes.append(
-                    f"the cell holds {book.formula(counts)}, but _chemical_formula_sum is "
-                    f"{formula!r}{f' with Z = {units:g}' if units else ''}"
-                )
-            yield wrong, len(structure.species), -choice, structure, notes
+    def against_formula(parsed: Parsed) -> list[str]:
+        counts = Counter(parsed.structure.species.tolist()).items()
+        if not (stated and contradicts(parsed.book.amounts(counts), stated, units)):
+            return []
+        return [
+            f"the cell holds {parsed.book.formula(counts)}, but _chemical_formula_sum is "
+            f"{formula!r}{f' with Z = {units:g}' if units else ''}"
+        ]
 
-    _, _, choice, structure, notes = min(readings(), key=lambda reading: reading[:3])
-    if len(symmetry.choices) > 1:
-        notes.append(f"the origin choice is not stated; choice {-choice} is a guess")
-    return Parsed(structure, book, tuple(dict.fromkeys(warnings + symmetry.warnings + notes)))
+    parsed = full_cell(cell, listed, _symmetry(tags, cell, warnings), against_formula)
+    distinct = dict.fromkeys([*warnings, *parsed.warnings])
+    return parsed._replace(warnings=tuple(distinct), keys=tags.keys)

@@ -23,6 +23,8 @@ SYMBOL_TAGS = (
     "_space_group_name_h-m",
 )
 NUMBER_TAGS = ("_space_group_it_number", "_symmetry_int_tables_number")
+MAGNETIC_TAG = "_space_group_symop_magn_operation_xyz"
+_CENTRING_TAG = "_space_group_symop_magn_centering_xyz"
 _TERM = re.compile(r"([+-]?)(\d+/\d+|\d*\.\d+|\d+\.?)?\*?([xyz])?(?:/([1-9]\d*))?")
 _SUFFIX = re.compile(
     r"\s*(?::\s*(\w+)|\(?\s*origin(?: choice)?\s*(\d)\s*\)?"
@@ -145,6 +147,43 @@ def _choose(groups: list[Any], suffix: str, name: str, cell: Floats) -> Symmetry
     return Symmetry([_from_gemmi(group.operations()) for group in origins or fitting[:1]], [])
 
 
+def _rotations(operators: Floats) -> set[bytes]:
+    return set(_keys(operators * [1, 1, 1, 0]))
+
+
+def _lacks_operators(operators: Floats, groups: list[Any]) -> bool:
+    """A primitive cell needs no centrings. It shows in rotations that no centred setting has."""
+    conventional = (len(group.operations()) for group in groups if group.ext != "R")
+    if len(operators) >= min(conventional, default=0):
+        return False
+    rotations = _rotations(operators)
+    return len(rotations) < len(groups[0].operations().sym_ops) or any(
+        rotations == _rotations(_from_gemmi(setting.operations()))
+        for setting in _centred_settings(groups[0].number)
+    )
+
+
+@lru_cache(maxsize=256)
+def _centred_settings(number: int) -> list[Any]:
+    return [g for g in gemmi.spacegroup_table() if g.number == number and g.centring_type() != "P"]
+
+
+def magnetic_symmetry(values: Callable[..., list[str]], cell: Floats) -> Symmetry:
+    """Operations times centrings, without the reversal of time that ends each."""
+    operations, centrings = (
+        tuple(",".join(text.split(",")[:3]) for text in values(tag))
+        for tag in (MAGNETIC_TAG, _CENTRING_TAG)
+    )
+    if len(operations + centrings) > limits.MAX_OPERATORS:
+        raise BadInput(f"there are more than {limits.MAX_OPERATORS:,} symmetry operators")
+    operators = _group_of(operations + centrings)[0]
+    if not fits_cell(operators, cell):
+        raise BadInput("the cell does not have the symmetry of its operators")
+    listed = len(operations) * max(1, len(centrings))
+    completed = f"the {listed} listed symmetry operators were completed to {len(operators)}"
+    return Symmetry([operators], [completed] if listed < len(operators) else [])
+
+
 def find_symmetry(values: Callable[..., list[str]], cell: Floats) -> Symmetry:
     """`values(*tags)` gives the known values of the first of those tags that has any."""
     texts, hall = values(*OPERATOR_TAGS), "".join(values(*HALL_TAGS)[:1]).strip()
@@ -170,7 +209,7 @@ def find_symmetry(values: Callable[..., list[str]], cell: Floats) -> Symmetry:
         except (RuntimeError, ValueError, TypeError):
             warnings.append(f"the Hall symbol {hall[:60]!r} is not understood")
     if operators is not None:
-        if len(operators) < min((len(g.operations()) for g in groups or numbered), default=0):
+        if _lacks_operators(operators, groups or numbered):
             warnings.append(
                 f"space group {symbol or number!r} has more symmetry than the {len(operators)} "
                 f"operators {'listed' if texts else 'of the Hall symbol'}, which were used"
