@@ -3,7 +3,7 @@
 import io
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
@@ -16,10 +16,13 @@ from psi_pipeline.readers.crystals.entry import Entry, Text, attempt
 from psi_pipeline.readers.crystals.json_objects import (
     entries_in,
     id_in,
+    lacks_its_structure,
+    parse_entry,
     parse_json,
-    parse_structure,
     structure_in,
 )
+from psi_pipeline.readers.crystals.optimade import page_warning
+from psi_pipeline.readers.json_frames import Frame, frame_in
 from psi_pipeline.readers.sources.opening import Source
 from psi_pipeline.readers.sources.text import decode, text_lines
 from psi_pipeline.readers.tables.json_rows import JsonRow, read_objects
@@ -30,10 +33,12 @@ _SAMPLED_LINES = 20
 _ID = re.compile(r'"id"\s*:\s*("(?:[^"\\]|\\["\\/])*"|[\w.]+)', re.I)
 
 
-def _loads(text: str, exact: bool = False) -> Any:
+def _loads(text: str, exact: bool = False, make_object: Callable[..., Any] | None = None) -> Any:
     """With `exact`, numbers stay as written: ids are text, and times keep their digits."""
     try:
-        return json.loads(text, parse_float=str, parse_int=str) if exact else json.loads(text)
+        if exact:
+            return json.loads(text, parse_float=str, parse_int=str)
+        return json.loads(text, object_pairs_hook=make_object)
     except json.JSONDecodeError as error:
         raise BadInput(f"the JSON is broken: {error.msg}", error.lineno) from None
     except (RecursionError, ValueError):
@@ -55,14 +60,35 @@ def _row(number: int, line: str, exact: bool = False) -> JsonRow:
 def _is_preamble(item: dict[str, Any]) -> bool:
     """What OPTIMADE's JSON Lines hold besides structures."""
     is_other = {"x-optimade", "meta"} & item.keys() or item.get("type") not in (None, "structures")
-    return bool(is_other) and structure_in(item) is None
+    return bool(is_other) and structure_in(item) is None and not lacks_its_structure(item)
+
+
+def _holds_structures(document: Any) -> bool:
+    return any(structure_in(item) is not None for _, item in entries_in(document))
+
+
+def _is_page(item: dict[str, Any]) -> bool:
+    """A whole response on one line."""
+    return "data" in item and structure_in(item) is None and _holds_structures(item["data"])
+
+
+def _entries_of(document: Any, line: int | None = None) -> Iterator[Entry]:
+    warning = page_warning(document)
+    for name, item in entries_in(document):
+        yield Entry(attempt(partial(parse_entry, item)), name, line, warning)
 
 
 def _entries(lines: Iterable[tuple[int, str]]) -> Iterator[Entry]:
+    warning = ""
     for number, line in lines:
         _, item, flaw = _row(number, line)
-        if not _is_preamble(item):
-            yield Entry(BadInput(flaw) if flaw else Text(parse_json, line), id_in(item), number)
+        if _is_page(item):
+            yield from _entries_of(item, number)
+        elif _is_preamble(item):
+            warning = warning or page_warning(item)
+        else:
+            content = BadInput(flaw) if flaw else Text(parse_json, line)
+            yield Entry(content, id_in(item), number, warning)
 
 
 def _read_lines(source: Source, settings: Settings) -> Iterator[Entry | Table]:
@@ -75,17 +101,37 @@ def _read_lines(source: Source, settings: Settings) -> Iterator[Entry | Table]:
             raise BadInput("the file is empty")
         if all(row.flaw for row in sample):
             raise BadInput(str(sample[0].flaw), sample[0].line)
-        if any(structure_in(row.item) is not None or "x-optimade" in row.item for row in sample):
+        items = [row.item for row in sample]
+        if any(structure_in(i) is not None or "x-optimade" in i or _is_page(i) for i in items):
             yield from _entries(chain(head, lines))
         else:
             yield read_objects((_row(*line, exact=True) for line in chain(head, lines)), settings)
 
 
+def _object_of(shadowed: list[tuple[str, Any]], pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Of values under one name JSON keeps the last. The others are added to `shadowed`."""
+    item = dict(pairs)
+    if len(item) < len(pairs):
+        shadowed += [(name, value) for name, value in pairs if value is not item[name]]
+    return item
+
+
+def _read_frame(frame: Frame, text: str, settings: Settings) -> Iterator[Entry | Table]:
+    if any(structure_in(row) is not None for row in frame.rows):
+        for row, label in zip(frame.rows, frame.own_labels()):
+            yield Entry(attempt(partial(parse_entry, row)), id_in(row) or label)
+    else:
+        exact = frame_in(_loads(text, exact=True), settings.columns) or frame
+        rows = enumerate(exact.labelled_rows(settings.columns), 1)
+        yield read_objects((JsonRow(*row) for row in rows), settings)
+
+
 def _read_document(source: Source, settings: Settings) -> Iterator[Entry | Table]:
     data = source.read()
     text, again = decode(data, settings.encoding), replace(source, open=lambda: io.BytesIO(data))
+    shadowed: list[tuple[str, Any]] = []
     try:
-        document = _loads(text)
+        document = _loads(text, make_object=partial(_object_of, shadowed))
     except BadInput as error:
         if "Extra data" not in str(error):
             raise
@@ -94,15 +140,18 @@ def _read_document(source: Source, settings: Settings) -> Iterator[Entry | Table
     if isinstance(document, dict) and {"ids", "nextid"} <= document.keys():  # ASE's own JSON
         yield from ASE_FILES.read(again, settings)
         return
-    found = list(entries_in(document))
-    if any(structure is not None for _, structure in found):
-        for name, structure in found:
-            yield Entry(attempt(partial(parse_structure, structure)), name)
-    elif isinstance(document, list) and document and all(isinstance(row, dict) for row in document):
-        rows = enumerate(_loads(text, exact=True), 1)
-        yield read_objects((JsonRow(*row) for row in rows), settings)
+    frame = frame_in(document, settings.columns)
+    if not (frame and frame.is_rearranged) and _holds_structures(document):
+        yield from _entries_of(document)
+    elif frame:
+        yield from _read_frame(frame, text, settings)
     else:
-        raise Unrelated("the JSON holds no OPTIMADE or pymatgen structure, and no list of events")
+        raise Unrelated(
+            "the JSON holds no OPTIMADE, pymatgen or JARVIS structure, and no table of events"
+        )
+    for name, value in shadowed:
+        if _holds_structures(value):
+            yield Entry(BadInput("a later entry of the same JSON object has this name"), name)
 
 
 JSON = Format(_read_document, (".json",))

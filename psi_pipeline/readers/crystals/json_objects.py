@@ -1,51 +1,90 @@
 """Find the structures among JSON objects, whichever program's shape they have."""
 
-import json
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from psi_pipeline.errors import BadInput
-from psi_pipeline.readers.crystals import optimade, pymatgen_json
+from psi_pipeline.readers.crystals import jarvis_json, optimade, pymatgen_json, pymatgen_text
+from psi_pipeline.readers.crystals.cif.blocks import parse_cif_cell
 from psi_pipeline.readers.crystals.entry import Parsed, parser
+from psi_pipeline.readers.crystals.literals import read_literal
 from psi_pipeline.settings import Settings
 
-_SHAPES = (pymatgen_json, optimade)  # each has `describes` and `parse`
-_ID_KEYS = ("id", "material_id", "entry_id")
+_SHAPES = (pymatgen_json, optimade, jarvis_json)  # each has `describes` and `parse`
+_ID_KEYS = ("id", "material_id", "entry_id", "jid")
+_HOLDERS = ("attributes", "structure", "atoms")  # where an entry keeps its structure
+_NOT_A_STRUCTURE = "this entry is not an OPTIMADE, pymatgen or JARVIS structure"
 
 
 def structure_in(item: Any) -> dict[str, Any] | None:
     """The part of a JSON object that describes a structure, if it has one."""
     if not isinstance(item, dict):
         return None
-    for inner in (item, item.get("attributes"), item.get("structure")):
-        if isinstance(inner, dict) and any(shape.describes(inner) for shape in _SHAPES):
-            return inner
+    inner = item.get("structure")
+    entry_within = inner.get("structure") if isinstance(inner, dict) else None
+    for part in (item, *map(item.get, _HOLDERS), entry_within):
+        if isinstance(part, dict) and any(shape.describes(part) for shape in _SHAPES):
+            return part
     return item.get("attributes") or {} if item.get("type") == "structures" else None
+
+
+def lacks_its_structure(item: Any) -> bool:
+    """Whether an object has the place for a structure, but none there."""
+    has_place = isinstance(item, dict) and ("structure" in item or "atoms" in item)
+    return has_place and structure_in(item) is None
 
 
 def id_in(item: dict[str, Any]) -> str | None:
     return next((str(item[key]) for key in _ID_KEYS if item.get(key) is not None), None)
 
 
-def entries_in(document: Any) -> Iterator[tuple[str | None, dict[str, Any] | None]]:
-    """(id, structure) for one entry, a list, an API response, or entries by name."""
-    if isinstance(document, dict) and structure_in(document) is None:
-        document = document.get("data", document.get("entries", document))
-    if (structure := structure_in(document)) is not None:
-        yield id_in(document), structure
+def _listed(items: list[Any]) -> Iterator[tuple[str | None, Any]]:
+    for item in items:
+        if not isinstance(item, dict):
+            yield None, item
+        elif item.get("type") not in ("references", "info", "links"):
+            yield id_in(item), item
+
+
+def entries_in(document: Any) -> Iterator[tuple[str | None, Any]]:
+    """(id, entry) for one entry, a list, an API response, or entries and lists of them by name."""
+    if structure_in(document) is not None:
+        yield id_in(document), document
     elif isinstance(document, list):
-        for item in document:
-            if not (isinstance(item, dict) and item.get("type") in ("references", "info", "links")):
-                yield id_in(item) if isinstance(item, dict) else None, structure_in(item)
+        yield from _listed(document)
     elif isinstance(document, dict):
+        body = next((name for name in ("data", "entries") if name in document), None)
         for name, item in document.items():
-            if (structure := structure_in(item)) is not None:
-                yield id_in(item) or name, structure
+            if name == body:
+                yield from entries_in(item)
+            elif body and name == "included":
+                continue  # what a response only refers to
+            elif structure_in(item) is not None or lacks_its_structure(item):
+                yield id_in(item) or name, item
+            elif isinstance(item, list) and any(structure_in(each) is not None for each in item):
+                yield from _listed(item)
 
 
-def parse_structure(structure: dict[str, Any] | None) -> Parsed:
-    if structure is None:
-        raise BadInput("this entry is neither an OPTIMADE nor a pymatgen structure")
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+
+
+def _keys_of(entry: dict[str, Any], structure: dict[str, Any]) -> dict[str, Any]:
+    """An entry's single values. Of two with one name, the outer counts."""
+    layers = (entry, entry.get("attributes"), entry.get("structure"), structure)
+    holders: list[Any] = [layer for layer in layers if isinstance(layer, dict)]
+    extras = [holder.get(name) for holder in holders for name in ("data", "properties")]
+    return {
+        name: value
+        for part in reversed(holders + extras)
+        if isinstance(part, dict)
+        for name, value in part.items()
+        if _is_scalar(value) and isinstance(name, str) and not name.startswith("@")
+    }
+
+
+def parse_structure(structure: dict[str, Any]) -> Parsed:
     try:
         shape = next((shape for shape in _SHAPES if shape.describes(structure)), optimade)
         return shape.parse(structure)
@@ -56,7 +95,17 @@ def parse_structure(structure: dict[str, Any] | None) -> Parsed:
         raise BadInput(f"the structure is malformed: {missing}") from None
 
 
+def parse_entry(entry: Any) -> Parsed:
+    if (structure := structure_in(entry)) is None:
+        raise BadInput(_NOT_A_STRUCTURE)
+    return parse_structure(structure)._replace(keys=_keys_of(entry, structure))
+
+
 @parser
-def parse_json(text: str, _settings: Settings) -> list[Parsed]:
-    item = json.loads(text)
-    return [parse_structure(structure_in(item))]
+def parse_json(text: str, settings: Settings) -> list[Parsed]:
+    """A line of JSON, or whatever a table's `structure` column holds."""
+    if pymatgen_text.describes(text):
+        return [pymatgen_text.parse(text)]
+    if text.lstrip().startswith(("#", "data_")):
+        return parse_cif_cell(text, settings)
+    return [parse_entry(read_literal(text, "the structure is neither JSON nor a Python dict"))]

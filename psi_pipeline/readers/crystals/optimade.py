@@ -1,15 +1,17 @@
 """The attributes of an OPTIMADE structure entry."""
 
-import ast
-import json
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from psi_pipeline.errors import BadInput
+from psi_pipeline.kernels import Floats
+from psi_pipeline.readers.crystals.cif import symmetry
+from psi_pipeline.readers.crystals.cif.expansion import Atom, Listed, full_cell
 from psi_pipeline.readers.crystals.entry import Parsed
+from psi_pipeline.readers.crystals.literals import read_literal
 from psi_pipeline.readers.crystals.sites import (
+    Occupants,
     cell_vectors,
     checked_mixtures,
     occupants_of,
@@ -18,26 +20,81 @@ from psi_pipeline.readers.crystals.sites import (
 )
 from psi_pipeline.readers.tables.columns import OPTIMADE_COLUMNS
 
+# Values of site_coordinate_span. The molecular ones only choose images that keep molecules whole.
+_WHOLE_CELL = ("unit_cell", "molecular_unit_cell")
+_TO_EXPAND = (
+    "asymmetric_unit",
+    "fundamental_domain",
+    "molecular_asymmetric_unit",
+    "molecular_fundamental_domain",
+)
+_POSITIONS = ("cartesian_site_positions", "fractional_site_positions")
+
 
 def describes(item: dict[str, Any]) -> bool:
-    return "lattice_vectors" in item or "cartesian_site_positions" in item
+    return any(key in item for key in ("lattice_vectors", *_POSITIONS))
 
 
-def _from_text(key: str, text: str) -> Any:
-    """A list in a CSV or a SQL table: JSON, or as pandas prints it."""
-    with suppress(ValueError):
-        return json.loads(text or "null")
-    with suppress(ValueError, SyntaxError, MemoryError, RecursionError):
-        return ast.literal_eval(text[: 10**7])
-    raise BadInput(f"{key} is not a list in JSON")
+def page_warning(document: Any) -> str:
+    """For a saved response that is not the last of its query."""
+    parts = [document.get(key) if isinstance(document, dict) else None for key in ("meta", "links")]
+    meta, links = (part if isinstance(part, dict) else {} for part in parts)
+    has_more = meta.get("more_data_available")
+    if not (links.get("next") if has_more is None else has_more):
+        return ""
+    total = meta.get("data_returned")
+    size = f" of {total:,} entries" if isinstance(total, int) else ""
+    return f"the file is one page of an OPTIMADE response{size}; there are more, on later pages"
+
+
+def _value(key: str, value: Any) -> Any:
+    """A CSV or a SQL table holds lists and numbers as text."""
+    if isinstance(value, str):
+        if key == "site_coordinate_span" or key.startswith("space_group_symbol"):
+            return value.strip() or None
+        value = read_literal(value or "null", f"{key} is not a list in JSON")
+    return None if isinstance(value, float) and np.isnan(value) else value
+
+
+def _fractional(entry: dict[str, Any], cell: Floats, to_expand: bool) -> Floats:
+    """Of the two kinds of positions, fractions are the better ones to apply operators to."""
+    cartesian, fractional = (entry[key] for key in _POSITIONS)
+    if fractional is not None and (cartesian is None or to_expand):
+        return vectors(fractional, _POSITIONS[1])
+    return vectors(cartesian, _POSITIONS[0]) @ np.linalg.inv(cell)
+
+
+def _expanded(
+    entry: dict[str, Any], cell: Floats, fractional: Floats, known: dict[str, Occupants]
+) -> Parsed:
+    number = entry["space_group_it_number"]
+    extended = (entry["space_group_symbol_hermann_mauguin_extended"] or "").partition("\n")[0]
+    as_cif = {
+        symmetry.OPERATOR_TAGS: entry["space_group_symmetry_operations_xyz"] or [],
+        symmetry.HALL_TAGS: [entry["space_group_symbol_hall"]],
+        symmetry.SYMBOL_TAGS: [entry["space_group_symbol_hermann_mauguin"] or extended],
+        symmetry.NUMBER_TAGS: [number and str(int(number))],
+    }
+
+    def values(*tags: str) -> list[str]:
+        return list(filter(None, as_cif.get(tags, ())))
+
+    if not any(values(*tags) for tags in as_cif):
+        span = entry["site_coordinate_span"]
+        raise BadInput(f"site_coordinate_span is {span!r}, but no symmetry is given to expand it")
+    atoms = [
+        (site, Atom(name, element, share))
+        for site, name in enumerate(entry["species_at_sites"])
+        for element, share in known[name].items()
+        if share
+    ]
+    sites = [site for site, _ in atoms]
+    listed = Listed(list(map(str, sites)), [atom for _, atom in atoms], fractional[sites])
+    return full_cell(cell, listed, symmetry.find_symmetry(values, cell))
 
 
 def parse(entry: dict[str, Any]) -> Parsed:
-    entry = {
-        key: _from_text(key, value) if isinstance(value, str) else value
-        for key in OPTIMADE_COLUMNS
-        for value in [entry.get(key)]
-    }
+    entry = {key: _value(key, entry.get(key)) for key in OPTIMADE_COLUMNS}
     require_periodic(entry["dimension_types"])
     if entry["nperiodic_dimensions"] is not None:
         require_periodic([1] * min(int(entry["nperiodic_dimensions"]), 4))
@@ -50,7 +107,10 @@ def parse(entry: dict[str, Any]) -> Parsed:
     if entry["lattice_vectors"] is None:
         raise BadInput("the entry is not periodic: it has no lattice_vectors")
     cell = cell_vectors(entry["lattice_vectors"], "lattice_vectors")
-    positions = vectors(entry["cartesian_site_positions"], "cartesian_site_positions")
+    span = entry["site_coordinate_span"] or "unit_cell"
+    if span not in _WHOLE_CELL + _TO_EXPAND:
+        raise BadInput(f"site_coordinate_span is {str(span)[:40]!r}, which is not a whole crystal")
+    positions = _fractional(entry, cell, span in _TO_EXPAND)
     names = entry["species_at_sites"] or []
     if len(names) != len(positions):
         raise BadInput(f"there are {len(positions)} positions but {len(names)} species_at_sites")
@@ -59,4 +119,9 @@ def parse(entry: dict[str, Any]) -> Parsed:
         for item in entry["species"] or ()
     }
     known = {name: occupants_of(mixtures.get(name, [(name, 1)]), name) for name in set(names)}
-    return checked_mixtures(cell, positions @ np.linalg.inv(cell), [known[name] for name in names])
+    if span in _TO_EXPAND:
+        return _expanded(entry, cell, positions, known)
+    parsed = checked_mixtures(cell, positions, [known[name] for name in names])
+    if entry["nsites"] not in (None, len(names)):
+        return parsed.warned(f"nsites is {entry['nsites']}, but {len(names)} sites are listed")
+    return parsed

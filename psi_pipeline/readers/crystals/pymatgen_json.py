@@ -16,7 +16,10 @@ from psi_pipeline.readers.crystals.sites import (
 
 
 def describes(item: dict[str, Any]) -> bool:
-    return "sites" in item
+    if "sites" not in item:
+        return False
+    first = item["sites"][0] if isinstance(item["sites"], list) and item["sites"] else None
+    return "lattice" in item or (isinstance(first, dict) and "species" in first)
 
 
 def parse(entry: dict[str, Any]) -> Parsed:

@@ -8,11 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from psi_pipeline.arrays import single
-from psi_pipeline.errors import BadInput
+from psi_pipeline.errors import BadInput, Unrelated
 from psi_pipeline.readers.crystals.batches import ENTRIES, entry_table
 from psi_pipeline.readers.crystals.cif.blocks import parse_cif_cell
 from psi_pipeline.readers.crystals.entry import Entry, attempt
 from psi_pipeline.readers.crystals.json_objects import parse_json, parse_structure
+from psi_pipeline.readers.tables.columns import plain_name
 from psi_pipeline.readers.tables.rows import Table, as_text
 
 _PARSERS = {"cif": parse_cif_cell, "structure": parse_json}  # by the column that holds the text
@@ -42,10 +43,31 @@ def _of_columns(batch: pa.Table) -> pa.Table:
     return entry_table(entries)
 
 
+def _require_structures(table: Table, first: pa.Table) -> None:
+    """A column named `atoms` more often counts them than holds JARVIS's structures."""
+    heading = table.layout.header[table.layout.columns["structure"][0]]
+    if plain_name(heading) == "atoms":
+        texts = as_text(single(first["structure"]))
+        if not pc.any(pc.match_substring(texts, "lattice_mat")).as_py():
+            raise Unrelated(f"the column {heading!r} holds no JARVIS structures")
+
+
+def _has_named_rows(first: pa.Table) -> bool:
+    """pandas writes its index under no heading. One that is not a row's number is an id."""
+    if "index" not in first.column_names:
+        return False
+    return not pc.all(pc.utf8_is_decimal(as_text(single(first["index"]))), min_count=0).as_py()
+
+
 def entry_batches(table: Table) -> Iterator[pa.Table]:
     """With the columns of ENTRIES. Without an id, a row takes its number, from 0."""
-    rows = 0
+    rows, has_named_rows = 0, False
     for batch in table.batches:
+        if not rows and len(batch) and table.layout.kind == "structure":
+            _require_structures(table, batch)
+            has_named_rows = _has_named_rows(batch)
+        if has_named_rows:
+            batch = batch.append_column("id", as_text(single(batch["index"])))
         batch = batch.append_column("is_own_id", pa.repeat("id" in batch.column_names, len(batch)))
         if "id" in batch.column_names:
             ids, batch = batch["id"].fill_null(""), batch.drop_columns("id")

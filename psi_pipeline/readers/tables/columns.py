@@ -29,6 +29,14 @@ OPTIMADE_COLUMNS = (
     "nperiodic_dimensions",
     "structure_features",
     "assemblies",
+    "nsites",
+    "fractional_site_positions",
+    "site_coordinate_span",
+    "space_group_symmetry_operations_xyz",
+    "space_group_symbol_hall",
+    "space_group_symbol_hermann_mauguin",
+    "space_group_symbol_hermann_mauguin_extended",
+    "space_group_it_number",
 )
 
 
@@ -64,6 +72,20 @@ def _find(headings: list[str], role: str) -> list[int]:
     ]
 
 
+def _structure_columns(
+    headings: list[str], found: dict[str, tuple[int, ...]]
+) -> dict[str, tuple[int, ...]]:
+    """What JARVIS calls `atoms` and `jid`; and pandas' index, which has no heading."""
+    columns = dict(found)
+    if "structure" not in columns:
+        columns["structure"] = (headings.index("atoms"),)
+    if "id" not in columns and "jid" in headings:
+        columns["id"] = (headings.index("jid"),)
+    if "id" not in columns and not headings[0]:
+        columns["index"] = (0,)
+    return columns
+
+
 def find_layout(header: Sequence[str], mapped: Columns) -> Layout:
     headings = [plain_name(heading) for heading in header]
     columns: dict[str, tuple[int, ...]] = {}
@@ -93,8 +115,9 @@ def find_layout(header: Sequence[str], mapped: Columns) -> Layout:
         kind, roles = "events", ["start", "end" if "end" in columns else "duration", "period"]
     elif "center" in columns:
         kind, roles = "events", ["center", "radius", "period"]
-    elif "structure" in columns:
-        kind, roles = "structure", ["structure"]
+    elif "structure" in columns or ("atoms" in free and not set(columns) & set(TIME_ROLES)):
+        kind, roles = "structure", ["structure", "index"]
+        columns = _structure_columns(headings, columns)
     else:
         raise (BadInput if set(columns) & set(TIME_ROLES) else Unrelated)(
             f"no column is named start, center, cif or lattice_vectors (found: {shown}); "
