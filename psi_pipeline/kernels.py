@@ -1,6 +1,6 @@
 """The kernel decorators: numba compilation, cached once for all of a user's processes.
 
-Three speed-ups lean on numba's internals (docs/benchmarks.md has their worth). Each is skipped
+Two speed-ups lean on numba's internals (docs/benchmarks.md has their worth). Each is skipped
 where numba lacks what it needs, which leaves plain `njit`.
 """
 
@@ -97,14 +97,6 @@ def _if_known(**options: bool) -> dict[str, bool]:
     return {name: value for name, value in options.items() if hasattr(known, name)}
 
 
-def _ignore_constants(dispatcher: Any) -> None:
-    """Otherwise numba compiles a callee again for each constant that it is passed."""
-    if find := getattr(dispatcher, "get_call_template", None):
-        dispatcher.get_call_template = lambda args, keywords: find(
-            tuple(map(numba.types.unliteral, args)), keywords
-        )
-
-
 class _Kernel:
     """A function compiled twice over: bare for other kernels, and wrapped and cached for Python."""
 
@@ -117,9 +109,7 @@ class _Kernel:
     @cached_property
     def _inner(self) -> Any:
         options = self._options | _if_known(no_cpython_wrapper=True)
-        dispatcher = numba.njit(**options)(self._function)
-        _ignore_constants(dispatcher)
-        return dispatcher
+        return numba.njit(**options)(self._function)
 
     @property
     def _numba_type_(self) -> Any:
