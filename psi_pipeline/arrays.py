@@ -154,3 +154,17 @@ def hash_pairs(first: Ints, second: Ints) -> Ints:
 def digest(*things: object) -> str:
     """A short stable name for values whose `repr` says all about them."""
     return hashlib.sha256(repr(things).encode(errors="backslashreplace")).hexdigest()[:20]
+
+
+def set_apart(offsets: Ints, blocks: Ints, classes: Ints, spared_bits: int = 0) -> Ints:
+    """Blocks that only records of one class share. Class 0 keeps the blocks as they are."""
+    if not classes.any():
+        return blocks
+    each = np.repeat(classes, np.diff(offsets))
+    mixed = hash_pairs(blocks, each) & ~spared_bits | blocks & spared_bits
+    return np.where(each == 0, blocks, mixed)
+
+
+def join_warnings(first: Column, second: Column) -> Column:
+    neither = pc.or_(pc.equal(first, ""), pc.equal(second, ""))
+    return pc.binary_join_element_wise(first, second, pc.if_else(neither, "", "; "))

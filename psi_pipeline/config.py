@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Annotated, Any
@@ -15,6 +15,7 @@ from psi_pipeline.errors import UsageError
 from psi_pipeline.options import declared_in
 from psi_pipeline.pipeline.commands import COMMANDS
 from psi_pipeline.pipeline.request import Request
+from psi_pipeline.readers.events.window import Window
 from psi_pipeline.readers.sources.text import marked_encoding
 from psi_pipeline.readers.sources.urls import is_url, without_secrets
 from psi_pipeline.settings import Settings
@@ -35,18 +36,38 @@ def _checker(key: str) -> TypeAdapter[Any]:
     return TypeAdapter(kind, config=ConfigDict(strict=True, allow_inf_nan=False))
 
 
-def _check_together(request: Request) -> None:
-    settings = request.settings
-    if request.table and request.query:
-        raise ValueError("give --table or --query, not both")
-    if settings.match == "psi" and settings.keep_mirrors:
-        raise ValueError("Ψ cannot tell mirror images apart: --keep-mirrors needs confirmation")
-    tolerance = settings.time_tolerance
-    if settings.scale_free and (tolerance.has_unit or (settings.time_unit and tolerance.value)):
-        raise ValueError(
-            "with --scale-free, --time-tolerance is a fraction of the period, "
-            "so it takes no unit and no --time-unit"
-        )
+def _contradictions(request: Request) -> Iterator[tuple[Any, str]]:
+    """Whether each holds, and what to say if so."""
+    s, is_auto = request.settings, request.settings.period == "auto"
+    yield request.table and request.query, "give --table or --query, not both"
+    yield (
+        s.match == "psi" and s.keep_mirrors,
+        "Ψ is blind to mirrors and shifts: --keep-mirrors and --max-shift need confirmation",
+    )
+    yield (
+        s.scale_free and (s.time_tolerance.has_unit or (s.time_unit and s.time_tolerance.value)),
+        "with --scale-free, --time-tolerance is a fraction of the period, "
+        "so it takes no unit and no --time-unit",
+    )
+    yield (
+        s.max_shift and (s.scale_free or is_auto),
+        "--max-shift needs periods that records share, so neither --scale-free nor --period auto",
+    )
+    yield (
+        is_auto and (s.split or s.scale_free),
+        "--period auto takes neither --split nor --scale-free",
+    )
+    yield s.day_start and not s.split, "--day-start says where --split cuts; give that too"
+    yield (
+        s.active and (s.above, s.below) != (None, None),
+        "give --active for states, or --above and --below for samples, not both",
+    )
+    yield (
+        s.above is not None and s.below is not None and s.above >= s.below,
+        "no value is both above --above and below --below",
+    )
+    window = Window.of(s)
+    yield window.since >= window.until, "--since must come before --until"
 
 
 def validate(values: Mapping[str, Any], where: str = "") -> Request:
@@ -65,12 +86,13 @@ def validate(values: Mapping[str, Any], where: str = "") -> Request:
     if problems:
         raise UsageError(where + "; ".join(problems))
     checked.setdefault("has_timezone", "timezone" in checked)
+    if "max_shift" in checked:
+        checked["keep_mirrors"] = True
     settings = {key: checked.pop(key) for key in checked.keys() & Settings.__dataclass_fields__}
     request = Request(settings=Settings(**settings), **checked)
-    try:
-        _check_together(request)
-    except ValueError as error:
-        raise UsageError(f"{where}{error}") from None
+    for holds, message in _contradictions(request):
+        if holds:
+            raise UsageError(where + message)
     return request
 
 

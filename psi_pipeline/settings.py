@@ -3,10 +3,11 @@
 import json
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from psi_pipeline.options import Group, declared_in, option
 
+HHMM = "hhmm"  # a time unit: 845 is 08:45
 # After a change to one of these, sources are read again.
 READING_HINTS = ("date_order", "decimal", "encoding", "elements", "has_timezone")
 
@@ -50,6 +51,19 @@ class Settings:
         "TIME",
         "How far a start or end may move, as in 30s. Default 0.",
     )
+    max_shift: Quantity | None = option(
+        None,
+        Group.COMPARING,
+        "TIME",
+        "The largest shift in time; 0 means the same times. Implies --keep-mirrors.",
+    )
+    within: tuple[str, ...] = option(
+        (),
+        Group.COMPARING,
+        "NAME",
+        "Only records with equal values of this column or key can match. Repeatable.",
+        is_repeatable=True,
+    )
     radii: Radii = option(
         "alvarez",
         Group.RADII,
@@ -68,11 +82,11 @@ class Settings:
     scale_free: bool = option(
         False, Group.COMPARING, None, "Compare at primitive period 1, or at equal volume per site."
     )
-    period: Quantity | None = option(
+    period: Quantity | Literal["auto"] | None = option(
         None,
         Group.EVENTS,
         "TIME",
-        "As in 1d or 1w. Default: the period column; 24h for clock times.",
+        "As in 1d or 1w, or auto. Default: the period column; 24h for clock times.",
         is_reading=True,
     )
     split: bool = option(
@@ -81,6 +95,40 @@ class Settings:
         None,
         "Each period of a long log is a record: which days repeat?",
         is_reading=True,
+    )
+    day_start: Quantity | None = option(
+        None,
+        Group.EVENTS,
+        "TIME",
+        "Where --split cuts, as in 18:00. Default midnight.",
+        is_reading=True,
+    )
+    since: str | None = option(
+        None,
+        Group.EVENTS,
+        "WHEN",
+        "With --until, the window in which all records were observed.",
+        is_reading=True,
+    )
+    until: str | None = option(
+        None, Group.EVENTS, "WHEN", "The first moment after that window.", is_reading=True
+    )
+    active: tuple[str, ...] = option(
+        (),
+        Group.EVENTS,
+        "A,B",
+        "Rows are states; an event lasts while the value is one of these.",
+        is_reading=True,
+    )
+    above: float | None = option(
+        None,
+        Group.EVENTS,
+        "X",
+        "Rows are samples; an event lasts while the value is above this.",
+        is_reading=True,
+    )
+    below: float | None = option(
+        None, Group.EVENTS, "X", "Or below this; with both, between them.", is_reading=True
     )
     timezone: str = option(
         "UTC",
@@ -94,7 +142,7 @@ class Settings:
         None,
         Group.EVENTS,
         "UNIT",
-        "The unit of bare numbers: ns, us, ms, s, min, h, d or w.",
+        "The unit of bare numbers: ns, us, ms, s, min, h, d, w; or hhmm.",
         is_reading=True,
     )
     date_order: Literal["dmy", "mdy"] | None = option(
@@ -151,7 +199,24 @@ class Settings:
         """A quantity in the unit of the stored events; `time_unit` gives bare numbers theirs."""
         if quantity.has_unit or self.time_unit is None:
             return quantity.value
+        if self.time_unit == HHMM:
+            return quantity.value // 100 * 3600 + quantity.value % 100 * 60
         return quantity.value * TIME_UNITS[self.time_unit]
+
+    @property
+    def base_period(self) -> Fraction | None:
+        """--period, if it is a length."""
+        return self.seconds(self.period) if isinstance(self.period, Quantity) else None
+
+    @property
+    def has_condition(self) -> bool:
+        """Whether rows are states or samples."""
+        return bool(self.active) or self.above is not None or self.below is not None
+
+    @property
+    def key_names(self) -> tuple[str, ...]:
+        """The columns or keys whose values are kept with each record."""
+        return self.within
 
     @property
     def event_tolerance(self) -> float:
@@ -170,7 +235,8 @@ class Settings:
         """The inverse of `as_config`."""
         values = {name: _frozen(value) for name, value in stored.items()}
         for each in declared_in(cls):
-            if each.type in (Quantity, Quantity | None) and (text := values.get(each.name)):
+            is_quantity = Quantity in (each.type, *get_args(each.type))
+            if is_quantity and (text := values.get(each.name)) not in (None, "auto"):
                 values[each.name] = Quantity(Fraction(text.removesuffix("s")), text.endswith("s"))
         return cls(**values)
 

@@ -1,6 +1,7 @@
 """Options whose values need more than a type and bounds. Each function raises ValueError."""
 
 import codecs
+import datetime as dt
 import re
 import zoneinfo
 from collections.abc import Callable, Mapping
@@ -9,9 +10,16 @@ from typing import Any
 from psi_pipeline.crystals.species import NUMBERS
 from psi_pipeline.density.sequence import simplest_fraction
 from psi_pipeline.errors import BadInput
-from psi_pipeline.readers.events.spellings import CLOCK, DURATION, NUMBER, Dialect, parse_time
+from psi_pipeline.readers.events.spellings import (
+    CLOCK,
+    DURATION,
+    EMPTY,
+    NUMBER,
+    Dialect,
+    parse_time,
+)
 from psi_pipeline.readers.tables.columns import ROLES
-from psi_pipeline.settings import UNIT_NAMES, Columns, Quantity, Radii
+from psi_pipeline.settings import HHMM, UNIT_NAMES, Columns, Quantity, Radii
 
 RADII = ("alvarez", "bondi", "covalent", "zero", "neighbor")
 
@@ -62,10 +70,26 @@ def _length_of_time(value: Any) -> Quantity:
     return Quantity(simplest_fraction(amount), kind != NUMBER and amount > 0)
 
 
-def _period(value: Any) -> Quantity:
+def _period(value: Any) -> Quantity | str:
+    if value == "auto":
+        return value
     if not (period := _length_of_time(value)).value:
         raise ValueError("must be above 0")
     return period
+
+
+def _moment(value: Any) -> str:
+    """Kept as text, since its time zone and its unit come from other options."""
+    text = value.isoformat() if isinstance(value, dt.date) else str(value).strip()
+    try:
+        kind, _ = parse_time(text, Dialect("point"))
+    except BadInput as error:
+        raise ValueError(
+            f"{text!r} {error}".replace("set --date-order dmy or mdy", "write 2025-05-06")
+        ) from None
+    if kind in (CLOCK, EMPTY):
+        raise ValueError(f"{text!r} is neither a date such as 2025-05-05 nor a number")
+    return text
 
 
 def _zone(value: Any) -> str:
@@ -90,8 +114,10 @@ def _columns(value: Any) -> Columns:
 
 
 def _unit(value: Any) -> str:
+    if value == HHMM:
+        return HHMM
     if str(value) not in UNIT_NAMES:
-        raise ValueError("must be ns, us, ms, s, min, h, d or w")
+        raise ValueError("must be ns, us, ms, s, min, h, d, w or hhmm")
     return UNIT_NAMES[value]
 
 
@@ -115,6 +141,18 @@ def _words(value: Any) -> tuple[str, ...]:
     return tuple(word.strip() for text in _texts(value) for word in text.split(",") if word.strip())
 
 
+def _states(value: Any) -> tuple[str, ...]:
+    """A config may give them as numbers or flags."""
+    values = value if isinstance(value, list | tuple) else [value]
+    return tuple(sorted({word.casefold() for word in _words(list(map(str, values)))}))
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    if not all(names := _texts(value)):
+        raise ValueError("needs the name of a column or key")
+    return tuple(sorted(set(names)))
+
+
 def _elements(value: Any) -> tuple[str, ...]:
     for symbol in (symbols := tuple(word.capitalize() for word in _words(value))):
         if symbol not in NUMBERS:
@@ -125,6 +163,12 @@ def _elements(value: Any) -> tuple[str, ...]:
 PARSERS: dict[str, Callable[[Any], Any]] = {
     "inputs": _texts,
     "time_tolerance": _length_of_time,
+    "max_shift": _length_of_time,
+    "day_start": _length_of_time,
+    "since": _moment,
+    "until": _moment,
+    "active": _states,
+    "within": _names,
     "period": _period,
     "timezone": _zone,
     "cron_timezone": _zone,

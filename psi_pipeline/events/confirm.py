@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.density.spans import endpoints, span_distance
-from psi_pipeline.events.model import Motif, in_units, mirrored
+from psi_pipeline.events.model import Limits, Motif, in_units, mirrored
 from psi_pipeline.events.pairing import pair_events, repeated
 from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
@@ -25,12 +25,16 @@ class Fit(NamedTuple):
 
 
 @leaf
-def _token(motif: Motif, i: int) -> tuple[int, int]:
-    """An event as (distance to the next start, length), in steps."""
+def _token(motif: Motif, i: int) -> tuple[int, int, int]:
+    """An event as its distance to the next start and its length, in steps, and its label."""
     m = len(motif.starts)
     i = i if i < m else i - m
     following = motif.starts[i + 1] if i + 1 < m else motif.starts[0] + motif.period
-    return (following - motif.starts[i]) // motif.step, motif.lengths[i] // motif.step
+    return (
+        (following - motif.starts[i]) // motif.step,
+        motif.lengths[i] // motif.step,
+        motif.labels[i],
+    )
 
 
 @leaf
@@ -55,20 +59,55 @@ def _exact_shift(a: Motif, b: Motif) -> float:
     return (b.starts[j] / b.scale - a.starts[i] / a.scale) % (b.period / b.scale)
 
 
-@leaf
-def _common_unit(a: Motif, b: Motif, scale_free: bool) -> tuple[int, float, float, float, float]:
-    """The events in, and the length of, the longest period that divides both; both scales; slack.
+class _Unit(NamedTuple):
+    """The longest period that divides those of two motifs."""
 
-    The length is NaN if the two have different numbers of events per unit of time.
-    """
+    size: int  # events
+    length: float  # NaN if the two have different numbers of events per unit of time
+    scale_a: float
+    scale_b: float
+    slack: float
+    drift: float  # how far unequal cycles move apart, from the middle of the shorter log
+
+
+@leaf
+def _common_unit(a: Motif, b: Motif, limits: Limits) -> _Unit:
     size = math.gcd(len(a.starts), len(b.starts))
     times_a, times_b = len(a.starts) // size, len(b.starts) // size
-    zoom_a, zoom_b = (times_a, times_b) if scale_free else (1, 1)
+    zoom_a, zoom_b = (times_a, times_b) if limits.scale_free else (1, 1)
     scale_a, scale_b = a.scale / zoom_a, b.scale / zoom_b
     mine, theirs = a.period / scale_a / times_a, b.period / scale_b / times_b
     slack = a.slack * zoom_a + b.slack * zoom_b + mine * max(times_a, times_b) * 2.0**-50
-    unit = (mine + theirs) / 2 if abs(mine - theirs) <= min(slack, 1e-9 * mine) else np.nan
-    return size, unit, scale_a, scale_b, slack
+    length = (mine + theirs) / 2
+    if abs(mine - theirs) <= min(slack, 1e-9 * mine):
+        return _Unit(size, length, scale_a, scale_b, slack, 0.0)
+    cycles = min(a.cycles or b.cycles, b.cycles or a.cycles)
+    drift = abs(mine - theirs) * max(cycles - 1, 2) / 2
+    if cycles == 0 or times_a != times_b or drift > limits.tolerance:
+        return _Unit(size, np.nan, scale_a, scale_b, slack, drift)
+    return _Unit(size, length, a.period / length, b.period / length, slack, drift)
+
+
+@leaf
+def _allowed_shift(a: Motif, b: Motif, shift: float, unit: float, limits: Limits) -> float:
+    """The nearest within --max-shift of a shift that changes nothing, or of whole --periods."""
+    if limits.max_shift == np.inf:
+        return shift
+    other = limits.base if a.is_log and b.is_log else 0.0
+    while other > 1e-9 * limits.base:  # Euclid's algorithm
+        unit, other = other, abs(unit - other * np.rint(unit / other))
+    rest = shift - unit * np.rint(shift / unit)
+    return shift - rest + max(-limits.max_shift, min(limits.max_shift, rest))
+
+
+@leaf
+def _labels_agree(a: Motif, b: Motif, size: int, turn: int) -> bool:
+    """Whether a's event i has the label of b's event i + turn, whichever repeats meet."""
+    for i in range(max(len(a.starts), len(b.starts))):
+        label = a.labels[i % size]
+        if a.labels[i % len(a.starts)] != label or b.labels[(i + turn) % len(b.starts)] != label:
+            return False
+    return True
 
 
 @kernel
@@ -114,10 +153,10 @@ def _spread(
 
 
 @kernel
-def _near_shift(a: Motif, b: Motif, tolerance: float, scale_free: bool) -> tuple[float, float]:
+def _near_shift(a: Motif, b: Motif, limits: Limits) -> tuple[float, float]:
     """The least largest difference found within the tolerance, or infinity, and its shift."""
-    size, unit, scale_a, scale_b, slack = _common_unit(a, b, scale_free)
-    best, best_shift, bound = np.inf, 0.0, tolerance + slack
+    size, unit, scale_a, scale_b, slack, drift = _common_unit(a, b, limits)
+    best, best_shift, bound = np.inf, 0.0, limits.tolerance + slack
     if math.isnan(unit):
         return best, best_shift
     mine, theirs = _fold(a, scale_a, size, unit), _fold(b, scale_b, size, unit)
@@ -126,21 +165,23 @@ def _near_shift(a: Motif, b: Motif, tolerance: float, scale_free: bool) -> tuple
     for turn in range(size):
         # Sorted starts with sorted ends bound every pairing from below.
         low, high = _spread(mine, theirs, unit, turn, 1, 2 * bound, suspects)
-        floor, centre = (high - low) / 2, (high + low) / 2
+        centre = _allowed_shift(a, b, (high + low) / 2, unit, limits)
+        floor = max(high - centre, centre - low)
         if floor > bound:
             continue
-        low, high = _spread(mine, theirs, unit, turn, 2, np.inf, suspects)
-        distance, shift = (high - low) / 2, (high + low) / 2
+        distance, shift = np.inf, centre
+        if _labels_agree(a, b, size, turn):
+            low, high = _spread(mine, theirs, unit, turn, 2, np.inf, suspects)
+            shift = _allowed_shift(a, b, (high + low) / 2, unit, limits)
+            distance = max(high - shift, shift - low)
         if distance > floor + slack and common <= MOST_COMMON_EVENTS:
-            starts, lengths = in_units(a.starts, scale_a), in_units(a.lengths, scale_a)
-            left = repeated(starts, lengths, a.period / scale_a, common, 0)
-            starts, lengths = in_units(b.starts, scale_b), in_units(b.lengths, scale_b)
-            right = repeated(starts, lengths, b.period / scale_b, common, turn)
+            left, right = repeated(a, scale_a, common, 0), repeated(b, scale_b, common, turn)
             for share in (0.0, 0.25, 1.0):
                 radius = floor + share * (bound - floor) + slack
-                paired, at = pair_events(left, right, unit * (common // size), centre, radius)
-                if paired < distance:
-                    distance, shift = paired, at
+                paired, middle = pair_events(left, right, unit * (common // size), centre, radius)
+                at = _allowed_shift(a, b, middle, unit, limits)
+                if paired + abs(at - middle) < distance:
+                    distance, shift = paired + abs(at - middle), at
                 if paired < np.inf:
                     break
         if distance <= bound:
@@ -148,7 +189,9 @@ def _near_shift(a: Motif, b: Motif, tolerance: float, scale_free: bool) -> tuple
         budget -= size * (best < np.inf)
         if best <= slack or budget < 0:
             break
-    return (0.0 if best <= slack else min(best, tolerance) if best < np.inf else best), best_shift
+    if best == np.inf:
+        return best, best_shift
+    return max(drift, 0.0 if best <= slack else min(best, limits.tolerance)), best_shift
 
 
 @leaf
@@ -157,36 +200,43 @@ def _comes_first(a: Motif, b: Motif) -> bool:
     if len(a.starts) != len(b.starts):
         return len(a.starts) < len(b.starts)
     for i in range(len(a.starts)):
-        mine = (a.starts[i] / a.scale, a.lengths[i] / a.scale)
-        theirs = (b.starts[i] / b.scale, b.lengths[i] / b.scale)
+        mine = (a.starts[i] / a.scale, a.lengths[i] / a.scale, a.labels[i])
+        theirs = (b.starts[i] / b.scale, b.lengths[i] / b.scale, b.labels[i])
         if mine != theirs:
             return mine < theirs
     return True
 
 
 @kernel
-def confirm(a: Motif, b: Motif, tolerance: float, scale_free: bool, mirrors: bool) -> Fit:
+def confirm(a: Motif, b: Motif, limits: Limits) -> Fit:
     """The best fit within the tolerance; a mirrored one only when no plain shift fits."""
-    exact = tolerance == 0 and a.slack == 0 and b.slack == 0
+    if len(a.starts) == 0 or len(b.starts) == 0:
+        return Fit(len(a.starts) == len(b.starts), 0.0, 0.0, False)
+    exact = limits.tolerance == 0 and a.slack == 0 and b.slack == 0
     forward = exact or _comes_first(a, b)
     one, other = (a, b) if forward else (b, a)
-    for flip in range(2 if mirrors else 1):
+    for flip in range(2 if limits.mirrors else 1):
         moving = mirrored(one) if flip else one
         if exact:
             distance, shift = 0.0, _exact_shift(moving, other)
+            period = b.period / b.scale
+            if abs(_allowed_shift(a, b, shift, period, limits) - shift) > period * 2.0**-51:
+                continue
         else:
-            distance, shift = _near_shift(moving, other, tolerance, scale_free)
+            distance, shift = _near_shift(moving, other, limits)
         if distance < np.inf and not math.isnan(shift):
             if not forward and not flip:
-                shift = -shift % _common_unit(a, b, scale_free)[1]
+                shift = -shift % _common_unit(a, b, limits).length
             return Fit(True, distance, shift, flip == 1)
     return Fit(False, np.inf, 0.0, False)
 
 
 @kernel
-def psi_distance(a: Motif, b: Motif, scale_free: bool) -> float:
+def psi_distance(a: Motif, b: Motif, limits: Limits) -> float:
     """The Ψ distance, with rounding taken off; over a spread of k for long sequences."""
-    size, unit, scale_a, scale_b, slack = _common_unit(a, b, scale_free)
+    if len(a.starts) == 0 or len(b.starts) == 0:
+        return 0.0 if len(a.starts) == len(b.starts) else np.inf
+    size, unit, scale_a, scale_b, slack, _ = _common_unit(a, b, limits)
     if math.isnan(unit):
         return np.inf
     period_a, period_b = a.period / scale_a, b.period / scale_b

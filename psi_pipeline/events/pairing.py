@@ -1,44 +1,57 @@
 """Pair events one to one when noise has swapped the order of close ones."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from psi_pipeline.kernels import Floats, kernel, leaf
+from psi_pipeline.events.model import Motif
+from psi_pipeline.kernels import Floats, Ints, kernel, leaf
+
+
+class Events(NamedTuple):
+    """In units, sorted by start."""
+
+    starts: Floats
+    lengths: Floats
+    labels: Ints
 
 
 @kernel
-def repeated(starts: Floats, lengths: Floats, period: float, size: int, skip: int) -> Floats:
-    """Rows of (start, length): `size` events in order, from the one at index `skip` on."""
-    events, m = np.empty((size, 2)), len(starts)
+def repeated(motif: Motif, scale: float, size: int, skip: int) -> Events:
+    """`size` events in order, from the one at index `skip` on."""
+    events, m = Events(np.empty(size), np.empty(size), np.empty(size, np.int64)), len(motif.starts)
     for i in range(size):
-        events[i, 0] = starts[(i + skip) % m] + (i + skip) // m * period
-        events[i, 1] = lengths[(i + skip) % m]
+        laps, at = divmod(i + skip, m)
+        events.starts[i] = motif.starts[at] / scale + laps * (motif.period / scale)
+        events.lengths[i], events.labels[i] = motif.lengths[at] / scale, motif.labels[at]
     return events
 
 
 @leaf
-def _offsets(a: Floats, b: Floats, period: float, i: int, j: int) -> tuple[float, float]:
+def _offsets(a: Events, b: Events, period: float, i: int, j: int) -> tuple[float, float]:
     """How far start and end of b's event j lie after a's event i; j may be in another period."""
-    start = b[j % len(b), 0] + j // len(b) * period - a[i, 0]
-    return start, start + b[j % len(b), 1] - a[i, 1]
+    laps, j = divmod(j, len(b.starts))
+    start = b.starts[j] + laps * period - a.starts[i]
+    return start, start + b.lengths[j] - a.lengths[i]
 
 
 @kernel
 def pair_events(
-    a: Floats, b: Floats, period: float, shift: float, radius: float
+    a: Events, b: Events, period: float, shift: float, radius: float
 ) -> tuple[float, float]:
-    """Pair all events within `radius` after `shift`, by augmenting paths.
+    """Pair all events with their like, within `radius` after `shift`, by augmenting paths.
 
     The i-th starts of the two must be that close already. Returns the pairing's largest
     difference at its best shift, and that shift; infinity if there is no such pairing.
     """
-    n = len(a)
+    n = len(a.starts)
     room = np.empty((6, n), np.int64)  # one allocation for the six
     partner, owner, seen = room[0], room[1], room[2]
     came_from, came_as, queue = room[3], room[4], room[5]
     unpaired = -3 * n
     for i in range(n):
         start, end = _offsets(a, b, period, i, i)
-        fits = max(abs(start - shift), abs(end - shift)) <= radius
+        fits = max(abs(start - shift), abs(end - shift)) <= radius and a.labels[i] == b.labels[i]
         partner[i], owner[i], seen[i] = (i if fits else unpaired), (i if fits else -1), -1
     for root in range(n):
         if partner[root] != unpaired:
@@ -53,7 +66,8 @@ def pair_events(
                     start, end = _offsets(a, b, period, i, j)
                     if abs(start - shift) > radius:
                         break
-                    if seen[j % n] != root and abs(end - shift) <= radius:
+                    is_like = a.labels[i] == b.labels[j % n] and abs(end - shift) <= radius
+                    if is_like and seen[j % n] != root:
                         seen[j % n], came_from[j % n], came_as[j % n] = root, i, j
                         if owner[j % n] < 0:
                             free = j % n

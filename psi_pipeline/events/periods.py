@@ -1,24 +1,34 @@
 """Lay each record on its period, find its primitive motif, and hash its Ψ."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from psi_pipeline.density.hashing import hash_ticks
-from psi_pipeline.density.spans import fill_endpoints, sort_in_place
+from psi_pipeline.density.spans import fill_endpoints
 from psi_pipeline.events.model import Sequences, sort_events
 from psi_pipeline.events.ticks import Ticks
 from psi_pipeline.kernels import Flags, Ints, borrowed, kernel, leaf
 from psi_pipeline.settings import Settings
 
 
-@leaf
-def _as_points(starts: Ints, lengths: Ints, period: int, neighbor: bool) -> None:
+class _ToHash(NamedTuple):
+    """The arguments of `hash_ticks`."""
+
+    first: Ints
+    last: Ints
+    periods: Ints
+    units: Ints
+
+
+@kernel
+def _as_points(starts: Ints, lengths: Ints, labels: Ints, period: int, neighbor: bool) -> None:
     """Replace events by their centres, with zero or neighbor radii, in quarter ticks."""
     m = len(starts)
     for i in range(m):
         starts[i], lengths[i] = (4 * starts[i] + 2 * lengths[i]) % period, 0
-    sort_in_place(starts)
+    sort_events(starts, lengths, labels)
     if neighbor:
         for i in range(m):
             before = starts[i] - starts[i - 1] + period * (i == 0)
@@ -28,15 +38,7 @@ def _as_points(starts: Ints, lengths: Ints, period: int, neighbor: bool) -> None
 
 
 @leaf
-def _extent(values: Ints) -> int:
-    least = most = values[0]
-    for value in values:
-        least, most = min(least, value), max(most, value)
-    return most - least
-
-
-@leaf
-def _motif_size(starts: Ints, lengths: Ints, period: int, slack: int) -> int:
+def _motif_size(starts: Ints, lengths: Ints, labels: Ints, period: int, slack: int) -> int:
     """The fewest events that repeat to give them all, to within `slack` ticks."""
     size, rest, prime = len(starts), len(starts), 2
     while rest > 1:
@@ -47,7 +49,8 @@ def _motif_size(starts: Ints, lengths: Ints, period: int, slack: int) -> int:
         part, repeats = size // prime, slack > 0 or period % prime == 0
         for i in range(part, size if repeats else 0):
             moved = starts[i] - starts[i % part] - i // part * (period // prime)
-            if abs(moved) > slack or abs(lengths[i] - lengths[i % part]) > slack:
+            stretched = lengths[i] - lengths[i % part]
+            if max(abs(moved), abs(stretched)) > slack or labels[i] != labels[i % part]:
                 repeats = False
                 break
         if repeats:
@@ -56,43 +59,31 @@ def _motif_size(starts: Ints, lengths: Ints, period: int, slack: int) -> int:
 
 
 @kernel
-def _lay_out(
-    offsets: Ints, ticks: Ticks, is_log: Flags, points: bool, neighbor: bool, scale_free: bool
-) -> tuple[Sequences, Ints, Ints, Ints, Ints]:
-    """The sequences, without hashes, and the arguments of `hash_ticks`."""
-    given_starts, given_lengths = borrowed((ticks.starts, ticks.lengths))
-    count = len(offsets) - 1
-    laid = Sequences(
-        offsets,
-        ticks.starts,
-        ticks.lengths,
-        np.empty(count, np.int64),
-        np.empty(count, np.int64),
-        np.empty(count, np.int64),
-        np.empty((count, 2), np.int64),
-        np.empty(count),
-        np.empty(count),
-    )
-    firsts, lasts = np.empty_like(ticks.starts), np.empty_like(ticks.starts)
-    spare = np.empty_like(ticks.starts)
-    periods, units = np.empty(count, np.int64), np.empty((count, 2), np.int64)
+def _lay_out(laid: Sequences, points: bool, neighbor: bool, scale_free: bool) -> _ToHash:
+    """Sort each sequence's events within its period, and fill in its motif and step."""
+    laid = borrowed(laid)
+    count, offsets = len(laid.periods), laid.offsets
+    firsts, lasts = np.empty_like(laid.starts), np.empty_like(laid.starts)
+    spare = np.empty_like(laid.starts)
+    periods, units = np.ones(count, np.int64), np.ones((count, 2), np.int64)
     for record in range(count):
         low, high = offsets[record], offsets[record + 1]
-        starts, lengths = given_starts[low:high], given_lengths[low:high]
-        period, scale, slack = ticks.periods[record], ticks.scales[record], ticks.slacks[record]
-        lead = 0
-        if is_log[record]:  # the smallest multiple of the period that exceeds the starts' span
-            multiple = (_extent(starts) + int(2 * slack * scale)) // period + 1
-            lead, period = ticks.turns[record] % multiple * period, multiple * period
+        if low == high:
+            continue
+        starts, lengths, labels = (
+            laid.starts[low:high],
+            laid.lengths[low:high],
+            laid.labels[low:high],
+        )
+        period, scale, slack = laid.periods[record], laid.scales[record], laid.slacks[record]
         for i in range(high - low):
-            starts[i] += lead
-            if starts[i] >= period:
+            if not 0 <= starts[i] < period:
                 starts[i] %= period
         if points:
             period, scale, slack = 4 * period, 4 * scale, 2 * slack
-            _as_points(starts, lengths, period, neighbor)
-        sort_events(starts, lengths)
-        motif = _motif_size(starts, lengths, period, int(2 * slack * scale))
+            _as_points(starts, lengths, labels, period, neighbor)
+        sort_events(starts, lengths, labels)
+        motif = _motif_size(starts, lengths, labels, period, int(2 * slack * scale))
         above, below = 1, int(scale) if slack == 0 else 0
         if scale_free:
             below = period // ((high - low) // motif)
@@ -120,12 +111,30 @@ def _lay_out(
         units[record, 0], units[record, 1] = step * above, below
         laid.periods[record], laid.motifs[record], laid.steps[record] = period, motif, step
         laid.scales[record], laid.slacks[record] = scale, slack
-    return laid, firsts, lasts, periods, units
+    return _ToHash(firsts, lasts, periods, units)
 
 
-def lay_out(offsets: Ints, ticks: Ticks, is_log: Flags, settings: Settings) -> Sequences:
-    """Sequences from ticks that have no problems. Takes over the arrays of `ticks`."""
+def lay_out(
+    offsets: Ints, ticks: Ticks, labels: Ints, is_log: Flags, cycles: Ints, settings: Settings
+) -> Sequences:
+    """Sequences from ticks that have no problems. Takes over their arrays, and `labels`."""
+    count = len(offsets) - 1
+    sequences = Sequences(
+        offsets=offsets,
+        starts=ticks.starts,
+        lengths=ticks.lengths,
+        labels=labels,
+        periods=ticks.periods,
+        motifs=np.zeros(count, np.int64),
+        steps=np.ones(count, np.int64),
+        hashes=np.empty((count, 2), np.int64),
+        scales=ticks.scales,
+        slacks=ticks.slacks,
+        is_log=is_log,
+        cycles=cycles,
+    )
     points, neighbor = settings.radii in ("zero", "neighbor"), settings.radii == "neighbor"
-    sequences, *to_hash = _lay_out(offsets, ticks, is_log, points, neighbor, settings.scale_free)
-    sequences.hashes[:] = hash_ticks(offsets, *to_hash)
+    sequences.hashes[:] = hash_ticks(
+        offsets, *_lay_out(sequences, points, neighbor, settings.scale_free)
+    )
     return sequences

@@ -16,7 +16,7 @@ from psi_pipeline.kernels import Array, Floats, Ints, kernel, leaf
 
 MISSING = (0, -1)
 POINTS, ENDS, DURATIONS, RADII = range(4)  # what a row's second value is
-_ROOM = 2.0**58  # ticks; leaves room to quarter them for neighbor radii, and to add them up
+ROOM = 2.0**58  # ticks; leaves room to quarter them for neighbor radii, and to add them up
 _INT64 = 9.2e18
 
 BACKWARDS, _ZERO_PERIOD, _TWO_PERIODS, _OUT_OF_RANGE, _NO_PERIOD = range(1, 6)
@@ -147,7 +147,7 @@ def to_ticks(offsets: Ints, starts: Ints, seconds: Ints, periods: Ints, form: in
         extent = most - least + 2 * period + longest
         scale = _common_scale(1, periods, given, given + 1)
         scale = _common_scale(_common_scale(scale, starts, low, high), seconds, low, high)
-        if scale > 0 and extent * scale < _ROOM and (size + longest) * scale < _INT64:
+        if scale > 0 and extent * scale < ROOM and (size + longest) * scale < _INT64:
             scales[record] = scale
             ticks[record] = periods[given, 0] * (scale // periods[given, 1])
             earliest = 0
@@ -166,7 +166,7 @@ def to_ticks(offsets: Ints, starts: Ints, seconds: Ints, periods: Ints, form: in
             if not slack < 0.01 * period / (high - low) or not 1e-200 < extent < 1e200:
                 problems[record], culprits[record] = _OUT_OF_RANGE, low
                 continue
-            scales[record], slacks[record] = 2.0 ** math.floor(math.log2(_ROOM / extent)), slack
+            scales[record], slacks[record] = 2.0 ** math.floor(math.log2(ROOM / extent)), slack
             ticks[record] = np.rint(period * scales[record])
             turns[record], lead = least // period, least % period
             for i in range(low, high):

@@ -12,6 +12,8 @@ from psi_pipeline.settings import Settings
 def compare_records(a: Record, b: Record, settings: Settings) -> Comparison:
     """The verdict is the one that `psi run` would reach for these two alone."""
     match a, b:
+        case _ if a.within != b.within:
+            found = apart("within", f"they lie in different groups: {a.within} against {b.within}")
         case CrystalRecord(), CrystalRecord():
             found = compare_crystals(a, b, settings)
         case EventRecord(), EventRecord():

@@ -13,6 +13,7 @@ from psi_pipeline.density.curves import density_curves, first_order
 from psi_pipeline.density.spans import endpoints, fill_spans
 from psi_pipeline.kernels import Floats
 
+PROFILE_LENGTH = 65
 _SPAN_BUDGET = 20_000_000
 
 
@@ -25,6 +26,8 @@ class Line(NamedTuple):
 
     @classmethod
     def of(cls, starts: Floats, ends: Floats, period: float) -> "Line":
+        if not len(starts):
+            return cls(starts, ends, period)
         return cls(*endpoints(starts.copy(), ends - starts, period), period)
 
     def spans(self, k: int) -> Floats:
@@ -34,6 +37,8 @@ class Line(NamedTuple):
 
     def curves(self, count: int) -> list[tuple[int, Floats, Floats]]:
         """(k, t, ψ_k) from the first k whose curve is not zero everywhere."""
+        if not len(self.first):
+            return []
         offsets, periods = np.array([0, len(self.first)]), np.array([self.period])
         orders, bounds, t, psi = density_curves(
             offsets, self.first, self.last - self.first, periods, count

@@ -61,7 +61,7 @@ def object_contents(things: Any, name: str, settings: Settings) -> Contents:
 
 def load_object(thing: Any, name: str, settings: Settings) -> Record:
     """One record. A crystal goes through no table, which would cost more than comparing it."""
-    if not is_crystal_object(thing):
+    if not is_crystal_object(thing) or settings.within:
         return pick(object_contents(thing, name, settings), None)
     try:
         parsed = from_object(thing)
@@ -77,6 +77,7 @@ def load_object(thing: Any, name: str, settings: Settings) -> Record:
         size=int(prepared.sizes[0]),
         formula=prepared.formulas[0],
         warnings="; ".join(parsed.warnings),
+        within="",
         unit="Å",
         crystals=prepared.crystals,
     )

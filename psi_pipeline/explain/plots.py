@@ -159,6 +159,8 @@ def plot_record(
         t, psi, errors = space_densities(crystal.cell, crystal.fractional, crystal.radii, settings)
         plot_space(t, psi, errors.max(), f"{record.title()}, in 3D", "Å", path)
         return
+    if not record.size:
+        raise PsiError(f"{record.id} has no events, and so no curves to draw")
     if direction >= record.directions:
         raise UsageError("--direction is for crystals")
     starts, ends, period = record.intervals(direction)

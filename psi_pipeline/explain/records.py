@@ -7,6 +7,7 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -15,7 +16,7 @@ from psi_pipeline.crystals.projection import DIRECTIONS, fingerprints
 from psi_pipeline.crystals.sketch import Cells, find_cells
 from psi_pipeline.density.sequence import PeriodicSequence
 from psi_pipeline.events.model import Motif, Sequences, motif_at
-from psi_pipeline.explain.lines import Line, crystal_profile, span_profile
+from psi_pipeline.explain.lines import PROFILE_LENGTH, Line, crystal_profile, span_profile
 from psi_pipeline.kernels import Floats
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.identity import read_records
@@ -24,7 +25,7 @@ from psi_pipeline.store.kinds.crystals import crystals_of
 from psi_pipeline.store.kinds.events import sequences_of
 from psi_pipeline.store.manifest import Part
 
-_ABOUT = ["key", "id", "source", "size", "formula", "warnings"]
+_ABOUT = ["key", "id", "source", "size", "formula", "warnings", "within"]
 
 
 class Fingerprint(NamedTuple):
@@ -44,6 +45,7 @@ class Record(ABC):
     size: int
     formula: str | None
     warnings: str
+    within: str  # the values that --within names
     unit: str  # of lengths; empty for the data's own
 
     @classmethod
@@ -107,14 +109,12 @@ class CrystalRecord(Record):
 class EventRecord(Record):
     directions = 1
     sequences: Sequences  # of one
-    is_log: bool
 
     @classmethod
     def all_in(cls, table: pa.Table, about: list[dict[str, Any]]) -> Iterator[Record]:
         sequences, in_seconds = sequences_of(table), table["in_seconds"].to_pylist()
         for i, row in enumerate(about):
-            unit, is_log = "s" if in_seconds[i] else "", table["is_log"][i].as_py()
-            yield cls(**row, unit=unit, sequences=sequences.only(i), is_log=is_log)
+            yield cls(**row, unit="s" if in_seconds[i] else "", sequences=sequences.only(i))
 
     @cached_property
     def motif(self) -> Motif:
@@ -126,6 +126,8 @@ class EventRecord(Record):
         return Fingerprint(own.starts / scale, ends, float(own.periods[0] / scale))
 
     def profile(self) -> Floats:
+        if not self.size:
+            return np.full(PROFILE_LENGTH, np.nan)
         return span_profile(Line.of(*self.intervals()))
 
     def sequence(self, direction: int = 0) -> PeriodicSequence:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from psi_pipeline.readers.events.spellings import amount
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -12,7 +14,7 @@ class Comparison:
     a: str
     b: str
     reason: str
-    differs: str | None = None  # kind, composition, lattice, rate, psi, mirror or arrangement
+    differs: str | None = None  # docs/python.md lists the words
     k: int | None = None  # the first ψ_k that differs
     psi_distance: float | None = None
     distance: float | None = None
@@ -47,13 +49,3 @@ def alike(reason: str, **measures: Any) -> Comparison:
 
 def apart(differs: str, reason: str, **measures: Any) -> Comparison:
     return Comparison(False, "", "", reason, differs, **measures)
-
-
-def amount(value: float, unit: str) -> str:
-    if unit == "s" and value >= 60:
-        minutes, seconds = divmod(round(value, 6), 60)
-        parts = zip(
-            (minutes // 1440, minutes // 60 % 24, minutes % 60, seconds), ("d", "h", "min", "s")
-        )
-        return " ".join(f"{number:g} {name}" for number, name in parts if number)
-    return f"{round(value, 4) if unit == 'Å' else value:.6g} {unit}".strip()

@@ -1,29 +1,20 @@
 """Group event sequences: the index proposes, Ψ filters, and a shift confirms."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from psi_pipeline.density.spans import sort_in_place
 from psi_pipeline.events.confirm import confirm, psi_distance
-from psi_pipeline.events.model import Sequences, motif_at
-from psi_pipeline.events.sketch import find_features
+from psi_pipeline.events.model import Limits, Sequences, motif_at
+from psi_pipeline.events.sketch import index_keys
 from psi_pipeline.kernels import Ints, borrowed, kernel
 from psi_pipeline.matching.tree import STACK, Tree, build_tree, find_overlaps, switch_on
 from psi_pipeline.matching.verdicts import NEW, STANDING, PairCounts, Rows, Verdicts
 from psi_pipeline.settings import Settings
 
 
-class _Rules(NamedTuple):
-    tolerance: float
-    scale_free: bool
-    mirrors: bool
-    psi_only: bool
-
-
 @kernel
 def _group(
-    sequences: Sequences, tree: Tree, blocks: Ints, roles: Ints, rules: _Rules, verdicts: Verdicts
+    sequences: Sequences, tree: Tree, blocks: Ints, roles: Ints, limits: Limits, verdicts: Verdicts
 ) -> PairCounts:
     sequences, tree, verdicts = borrowed((sequences, tree, verdicts))
     targets, lookalikes, measures, _ = verdicts
@@ -41,22 +32,22 @@ def _group(
                 sort_in_place(found[:count])  # the earliest kept record first
             for i in range(count):
                 other = found[i]
-                exact = rules.tolerance == 0 and slacks[row] == 0 and slacks[other] == 0
+                exact = limits.tolerance == 0 and slacks[row] == 0 and slacks[other] == 0
                 if exact and (
                     hashes[row, 0] != hashes[other, 0] or hashes[row, 1] != hashes[other, 1]
                 ):
                     continue
                 past_psi += 1
                 a, b = motif_at(sequences, other), motif_at(sequences, row)
-                if not rules.psi_only:  # confirming is cheaper than the Ψ distance, and implies it
-                    fit = confirm(a, b, rules.tolerance, rules.scale_free, rules.mirrors)
+                if not limits.psi_only:  # confirming is cheaper than the Ψ distance, and implies it
+                    fit = confirm(a, b, limits)
                     if not fit.found:
                         lookalikes[row] = other if lookalikes[row] < 0 else lookalikes[row]
                         continue
                     measures.distance[row], measures.shift[row] = fit.distance, fit.shift
                     measures.mirrored[row] = fit.mirrored
-                measures.psi_distance[row] = 0.0 if exact else psi_distance(a, b, rules.scale_free)
-                if measures.psi_distance[row] <= rules.tolerance or not rules.psi_only:
+                measures.psi_distance[row] = 0.0 if exact else psi_distance(a, b, limits)
+                if measures.psi_distance[row] <= limits.tolerance or not limits.psi_only:
                     targets[row] = other
                     confirmed += 1
                     break
@@ -69,13 +60,8 @@ def _group(
 def group_sequences(
     sequences: Sequences, rows: Rows, settings: Settings
 ) -> tuple[Verdicts, PairCounts]:
-    rules = _Rules(
-        tolerance=settings.event_tolerance,
-        scale_free=settings.scale_free,
-        mirrors=not settings.keep_mirrors,
-        psi_only=settings.match == "psi",
-    )
-    features, reach = find_features(sequences, rules.tolerance, rules.scale_free, rules.psi_only)
+    limits = Limits.of(settings)
+    features, reach = index_keys(sequences, limits)
     blocks, verdicts = rows.block_offsets(), Verdicts.blank(len(rows.roles))
     tree = build_tree(features, reach, blocks)
-    return verdicts, _group(sequences, tree, blocks, rows.roles, rules, verdicts)
+    return verdicts, _group(sequences, tree, blocks, rows.roles, limits, verdicts)

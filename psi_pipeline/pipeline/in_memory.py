@@ -62,7 +62,7 @@ def load_table(columns: pa.Table, name: str, settings: Settings) -> Loaded:
         if not len(columns):
             raise BadInput(NO_ROWS)
         if table.layout.kind != "events":
-            entries = place.of_entries(pa.concat_tables(entry_batches(table)))
+            entries = place.of_entries(pa.concat_tables(entry_batches(table, settings)))
             return _loaded(
                 CRYSTALS, crystal_records(entries, settings), table.layout.header, settings
             )

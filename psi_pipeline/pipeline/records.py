@@ -7,22 +7,23 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import hash_rows, packed, with_column
+from psi_pipeline.arrays import hash_rows, join_warnings, numbers, packed, with_column
 from psi_pipeline.crystals import sketch as crystal_sketch
 from psi_pipeline.crystals.prepare import prepare
 from psi_pipeline.events import sketch as event_sketch
-from psi_pipeline.events.model import Sequences
+from psi_pipeline.events.model import Limits, Sequences
 from psi_pipeline.kernels import Ints
+from psi_pipeline.pipeline.keyed import with_values
 from psi_pipeline.readers.base import Reject
 from psi_pipeline.readers.crystals.batches import ParsedBatch, parse_batch
-from psi_pipeline.readers.crystals.keys import id_among, needs_keys
+from psi_pipeline.readers.crystals.keys import id_among, key_values, needs_keys
 from psi_pipeline.readers.events.records import gather_records
 from psi_pipeline.readers.events.survey import Survey
 from psi_pipeline.readers.sources.text import storable
+from psi_pipeline.readers.tables.rows import table_values
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.kinds.crystals import crystal_columns
 from psi_pipeline.store.kinds.events import event_columns
-from psi_pipeline.store.warnings import join_warnings
 
 PLACES = pa.schema(
     {"source": pa.string(), "origin": pa.int64(), "rank": pa.int64(), "position": pa.int64()}
@@ -63,6 +64,7 @@ class Found(NamedTuple):
     records: pa.Table | None  # None if all were rejected
     rejects: list[PlacedReject]
     names: frozenset[str] = frozenset()  # of the keys that were met
+    empty_periods: int = 0
 
 
 def entry_reject(entries: pa.Table, row: int, reason: str) -> PlacedReject:
@@ -114,6 +116,9 @@ def crystal_records(entries: pa.Table, settings: Settings) -> Found:
             **crystal_columns(prepared.crystals, cells),
         }
     )
+    keys = [parsed.keys.get(i, {}) for i in prepared.rows.tolist()] if settings.key_names else []
+    values = key_values(entries, rows, keys, prepared.sizes, settings)
+    records = with_values(records, values, crystal_sketch.BLOCK_SITES, settings)
     is_in_order = bool(np.all(np.diff(rows) >= 0))
     records = records if is_in_order else records.take(np.argsort(rows, kind="stable"))
     return Found(records, rejects, frozenset().union(*parsed.keys.values()))
@@ -125,6 +130,8 @@ def _digests(sequences: Sequences) -> Ints:
     scales = np.repeat(sequences.scales, np.diff(sequences.offsets))
     for ticks in (sequences.starts, sequences.lengths):
         digests = hash_rows(digests, sequences.offsets, (ticks / scales).view(np.int64))
+    if sequences.labels.any():
+        digests = hash_rows(digests, sequences.offsets, sequences.labels)
     return digests
 
 
@@ -134,9 +141,7 @@ def event_records(rows: pa.Table, survey: Survey, place: Place, settings: Settin
     sequences, count = found.sequences, len(found.ids)
     rejects = list(map(place.reject, found.rejects))
     if not count:
-        return Found(None, rejects)
-    tolerance, psi_only = settings.event_tolerance, settings.match == "psi"
-    features = event_sketch.find_features(sequences, tolerance, settings.scale_free, psi_only)
+        return Found(None, rejects, empty_periods=found.empty_periods)
     warnings = found.warnings
     if survey.warnings:
         warnings = join_warnings(warnings, pa.repeat(survey.warnings, count))
@@ -147,15 +152,17 @@ def event_records(rows: pa.Table, survey: Survey, place: Place, settings: Settin
             "origin": pa.repeat(place.origin, count),
             "rank": pa.repeat(place.rank, count),
             "source": pa.DictionaryArray.from_arrays(np.zeros(count, np.int32), [place.source]),
-            "position": found.lines + place.position,
+            "position": numbers(rows["line"])[found.leaders] + place.position,
             "size": np.diff(sequences.offsets),
             "formula": pa.nulls(count, pa.string()),
             "warnings": warnings,
             "digest": _digests(sequences),
             "in_seconds": found.in_seconds,
-            "is_log": found.is_log,
-            "blocks": packed(*event_sketch.find_blocks(*features, tolerance, settings.scale_free)),
+            "blocks": packed(*event_sketch.find_blocks(sequences, Limits.of(settings))),
             **event_columns(sequences),
         }
     )
-    return Found(records, rejects)
+    values = table_values(rows, found.leaders, settings)
+    return Found(
+        with_values(records, values, 0, settings), rejects, empty_periods=found.empty_periods
+    )

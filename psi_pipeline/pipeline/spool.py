@@ -97,7 +97,7 @@ class Spool:
 
     def add_crystal_table(self, table: Table, place: Place) -> int:
         rows = 0
-        for entries in entry_batches(table):
+        for entries in entry_batches(table, self._job.settings):
             while len(entries):
                 spare_bytes = self._job.command.partition_bytes - self._bytes
                 room = spare_bytes * len(entries) // entries.nbytes + 1

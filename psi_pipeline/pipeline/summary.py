@@ -21,6 +21,7 @@ class Summary:
     moved: int  # files
     example_warning: str
     has_old_report: bool
+    limits_shift: bool
     failure: str | None  # why the run counts as failed although its tables were written
 
     def _totals(self) -> list[str]:
@@ -33,6 +34,18 @@ class Summary:
 
     def _cautions(self) -> list[str]:
         counts, lines = self.counts, []
+        if counts.shifted:
+            advice = (
+                "as --max-shift allows" if self.limits_shift else "--max-shift 0 keeps those apart"
+            )
+            lines.append(
+                f"Duplicates that are shifted or reversed in time: {counts.shifted:,}; {advice}."
+            )
+        if counts.empty_periods:
+            lines.append(
+                f"Periods without an event, which are not records: {counts.empty_periods:,}. "
+                "If they were observed, give --since and --until."
+            )
         if counts.warned and self.command.gives_verdicts:
             lines.append(
                 f"Records with warnings: {counts.warned:,}; see the `warnings` column of `records`."

@@ -14,12 +14,15 @@ def _asked_for(settings: Settings) -> Iterator[tuple[str, str]]:
     """Each name, with the option that gives it."""
     for role, names in settings.columns:
         yield from ((name, f"--column {role}={name}") for name in names)
+    yield from ((name, f"--within {name}") for name in settings.within)
 
 
 def require_names(settings: Settings, names: Iterable[str]) -> None:
     """`names` are those of the columns and keys that the records have."""
     there = {plain_name(name): name for name in sorted(names)}
     there.pop("", None)
+    if there.keys() & {"energy", "energy_per_atom"}:  # either gives the other
+        there |= {name: name for name in ("energy", "energy_per_atom")}
     for name, option in _asked_for(settings):
         if plain_name(name) not in there:
             shown = [name[:40] for name in there.values()][:_MOST_SHOWN]

@@ -118,7 +118,7 @@ def _content(folder: Folder, manifest: Manifest) -> Entry:
             }
             if apart:
                 verdict = compare_records(*pair, settings)
-                if verdict.differs not in ("arrangement", "mirror"):
+                if verdict.differs not in ("arrangement", "mirror", "shift", "labels"):
                     continue  # the quick filter passed them, but Ψ in full does not agree
                 shown = {"reason": verdict.reason, "psi_distance": verdict.psi_distance}
             yield shown | scene_of(*pair, settings)

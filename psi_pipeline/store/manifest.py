@@ -30,6 +30,7 @@ class Part:
     verdicts: str | None = None
     kept: str | None = None
     duplicates: int = 0
+    shifted: int = 0
     warned: int = 0
     warning: str = ""  # the first, as an example
 

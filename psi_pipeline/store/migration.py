@@ -31,13 +31,17 @@ def upgraded_records(records: pa.Table) -> pa.Table:
         return records
     warnings = pc.replace_substring_regex(records["warnings"], _REPEATED_IN_1, "")
     records = with_column(records, "warnings", warnings)
-    records = _filled(records, is_own_id=True, is_repeated=False)
+    records = _filled(records, is_own_id=True, is_repeated=False, within="")
     return upgraded_payload(records)
 
 
 def upgraded_payload(rows: pa.Table) -> pa.Table:
     """Of records and block rows alike."""
-    return _filled(rows, is_log=False) if "whole" in rows.column_names else rows
+    return (
+        _filled(rows, labels=b"", is_log=False, cycles=pa.scalar(0, pa.int32()))
+        if "whole" in rows.column_names
+        else rows
+    )
 
 
 def upgraded_roster(roster: pa.Table) -> pa.Table:

@@ -21,9 +21,11 @@ class Counts(NamedTuple):
     read: int
     added: int
     removed: int
+    empty_periods: int
     records: int
     kept: int
     duplicates: int
+    shifted: int
     rejected: int
     warned: int
     pairs_in_blocks: int

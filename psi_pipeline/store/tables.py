@@ -67,6 +67,20 @@ def verdict_tables(
     return tables | {"records": described(kind, records) | judged}
 
 
+def count_shifted(
+    kind: Kind, records: pa.Table, duplicates: pa.Table | None, settings: Settings
+) -> int:
+    if duplicates is None:
+        return 0
+    rows = np.searchsorted(numbers(records["ref"]), numbers(duplicates["ref"]))
+    shifts, mirrored = np.zeros(len(records)), np.zeros(len(records), bool)
+    shifts[rows], mirrored[rows] = (
+        numbers(duplicates["shift"]),
+        numbers(duplicates["mirrored"]) == 1,
+    )
+    return kind.count_shifted(records, shifts, mirrored, settings)
+
+
 def fingerprint_table(records: pa.Table, intervals: Intervals) -> Columns:
     rows, directions = np.divmod(np.arange(len(intervals.periods)), intervals.each)
     keys = single(records["key"])
@@ -82,7 +96,9 @@ def fingerprint_table(records: pa.Table, intervals: Intervals) -> Columns:
 def density_table(records: pa.Table, intervals: Intervals, curves: int) -> Iterator[Columns]:
     """A few sequences at a time: the corners take many times the room of the intervals."""
     each, offsets, starts, ends, periods = intervals
-    step = max(1, len(periods) * _CORNERS_AT_ONCE // (3 * curves * len(starts)))
+    filled = np.flatnonzero(np.diff(offsets))  # a record without events has no curves
+    offsets, periods = np.append(offsets[filled], offsets[-1]), periods[filled]
+    step = max(1, len(periods) * _CORNERS_AT_ONCE // (3 * curves * len(starts) + 1))
     for low in range(0, len(periods), step):
         bounds = offsets[low : low + step + 1]
         span = slice(bounds[0], bounds[-1])
@@ -90,7 +106,7 @@ def density_table(records: pa.Table, intervals: Intervals, curves: int) -> Itera
         orders, corners, t, psi = density_curves(
             bounds - bounds[0], starts[span], lengths, periods[low : low + step], curves
         )
-        rows, directions = np.divmod(np.repeat(np.arange(len(bounds) - 1) + low, curves), each)
+        rows, directions = np.divmod(np.repeat(filled[low : low + step], curves), each)
         yield {
             "key": records["key"].take(rows),
             "direction": directions,

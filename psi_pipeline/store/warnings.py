@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import Column, numbers, single
+from psi_pipeline.arrays import Column, join_warnings, numbers, single
 from psi_pipeline.kernels import Flags, Ints
 from psi_pipeline.matching.blocks import kept_ranks
 
@@ -17,11 +17,6 @@ OTHER_SPAN = (
     "it and its kept record cover different lengths of time, and match only if each repeats; "
     "to have idle days count, give --since and --until"
 )
-
-
-def join_warnings(first: Column, second: Column) -> Column:
-    neither = pc.or_(pc.equal(first, ""), pc.equal(second, ""))
-    return pc.binary_join_element_wise(first, second, pc.if_else(neither, "", "; "))
 
 
 def _added(warnings: Column, where: Flags, text: str) -> Column:

@@ -87,11 +87,12 @@ class _EventPartition:
         rejects = list(map(table.place.reject, lost))
         if self.give_up or not len(rows):
             return Found(None, rejects)
-        records, more, _ = event_records(rows, table.survey, table.place, job.settings)
+        found = event_records(rows, table.survey, table.place, job.settings)
+        records = found.records
         # A table that fits one partition keeps its order; a larger one is in the order of hashes.
         if records is not None and not self.share.bits:
             records = records.sort_by("position")
-        return Found(records, rejects + more)
+        return found._replace(records=records, rejects=rejects + found.rejects)
 
     def records(self, job: Job) -> list[Found]:
         return [self._of_table(job, table) for table in self.tables]
@@ -109,6 +110,7 @@ class FingerprintResult:
     part: Part | None  # not yet numbered
     rejects: str | None
     names: list[str]  # of keys
+    empty_periods: int = 0
 
 
 def with_records(job: Job, part: Part, records: pa.Table) -> Part:
@@ -134,7 +136,7 @@ def fingerprint_partition(job: Job, partition: Partition) -> FingerprintResult:
     records = with_keys(records, np.ones(len(records), np.int32))
     names = sorted({name for each in found for name in each.names})[:MOST_NAMES]
     part = with_records(job, Part(0, partition.kind.name), records)
-    return FingerprintResult(part, rejects, names)
+    return FingerprintResult(part, rejects, names, sum(each.empty_periods for each in found))
 
 
 def _divide(partition: Partition) -> list[Partition]:
@@ -163,6 +165,7 @@ class Fingerprinted:
     parts: list[Part]
     rejects: list[str]  # files
     names: list[str]  # of all the columns and keys that the folder has met
+    empty_periods: int  # that --split made no record of
 
 
 def fingerprint(run: Run, workers: Workers, read: Read) -> Fingerprinted:
@@ -176,4 +179,5 @@ def fingerprint(run: Run, workers: Workers, read: Read) -> Fingerprinted:
         inherited = run.database.manifest.names if run.database else []
         require_names(run.job.settings, {*names, *inherited})
     rejects = [result.rejects for result in results if result.rejects]
-    return Fingerprinted(parts, rejects, names_to_remember(run.job.settings, names))
+    empty_periods = sum(result.empty_periods for result in results)
+    return Fingerprinted(parts, rejects, names_to_remember(run.job.settings, names), empty_periods)

@@ -59,6 +59,8 @@ def _counts(outcomes: Outcomes) -> Counts:
         records=records,
         kept=records - duplicates,
         duplicates=duplicates,
+        shifted=sum(part.shifted for part in parts),
+        empty_periods=outcomes.fingerprinted.empty_periods,
         rejected=outcomes.written.rejects.rejects.count,
         warned=sum(part.warned for part in parts),
         **outcomes.matched.counts._asdict(),
@@ -80,6 +82,7 @@ def _summary(run: Run, outcomes: Outcomes) -> Summary:
         moved=len(outcomes.enrolled.moved),
         example_warning=next((part.warning for part in reversed(parts) if part.warning), ""),
         has_old_report=run.job.folder.exists("report.html"),
+        limits_shift=run.job.settings.max_shift is not None,
         failure=failure,
     )
 

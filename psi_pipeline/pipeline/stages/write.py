@@ -81,6 +81,7 @@ def write_verdicts(job: Job, task: WriteTask) -> WriteResult:
     warnings = warnings.filter(pc.not_equal(warnings, ""))
     part = replace(part, warned=len(warnings), warning=warnings[0].as_py() if warnings else "")
     keep = columns["records"]["keep"]
+    part = replace(part, shifted=tables.count_shifted(kind, records, duplicates, job.settings))
     kept = write_block_rows(job, job.state("kept"), part, records, keep & job.command.keeps_records)
     pieces: _Pieces = {"duplicates": []}
     pieces |= {name: [each] for name, each in columns.items()}

@@ -27,6 +27,7 @@ ENTRIES = pa.schema(
         "is_own_id": pa.bool_(),
         "line": pa.int64(),
         "warnings": pa.string(),
+        "values": pa.list_(pa.string()),  # of a table's columns, for `settings.key_names`
         "flaw": pa.string(),
         "parser": pa.string(),
         "text": pa.large_string(),

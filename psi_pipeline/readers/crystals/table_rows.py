@@ -13,8 +13,10 @@ from psi_pipeline.readers.crystals.batches import ENTRIES, entry_table
 from psi_pipeline.readers.crystals.cif.blocks import parse_cif_cell
 from psi_pipeline.readers.crystals.entry import Entry, attempt
 from psi_pipeline.readers.crystals.json_objects import parse_json, parse_structure
+from psi_pipeline.readers.crystals.keys import with_table_values
 from psi_pipeline.readers.tables.columns import plain_name
 from psi_pipeline.readers.tables.rows import Table, as_text
+from psi_pipeline.settings import Settings
 
 _PARSERS = {"cif": parse_cif_cell, "structure": parse_json}  # by the column that holds the text
 
@@ -59,7 +61,7 @@ def _has_named_rows(first: pa.Table) -> bool:
     return not pc.all(pc.utf8_is_decimal(as_text(single(first["index"]))), min_count=0).as_py()
 
 
-def entry_batches(table: Table) -> Iterator[pa.Table]:
+def entry_batches(table: Table, settings: Settings) -> Iterator[pa.Table]:
     """With the columns of ENTRIES. Without an id, a row takes its number, from 0."""
     rows, has_named_rows = 0, False
     for batch in table.batches:
@@ -75,4 +77,5 @@ def entry_batches(table: Table) -> Iterator[pa.Table]:
             ids = pa.array(np.arange(rows, rows + len(batch))).cast(pa.string())
         batch, rows = batch.append_column("id", ids), rows + len(batch)
         kind = table.layout.kind
-        yield _of_texts(batch, kind) if kind in _PARSERS else _of_columns(batch)
+        entries = _of_texts(batch, kind) if kind in _PARSERS else _of_columns(batch)
+        yield with_table_values(entries, batch, settings)

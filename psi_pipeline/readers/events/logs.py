@@ -1,24 +1,26 @@
-"""Records of events on their way from rows to sequences, and cutting them into periods."""
+"""Records on their way from rows to sequences, and laying a log on its period."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from psi_pipeline.arrays import offsets_of
-from psi_pipeline.events.ticks import Ticks
-from psi_pipeline.kernels import Flags, Ints
-
-_WEEK, _FIRST_MONDAY = 604800, 4 * 86400  # seconds; the epoch was a Thursday
+from psi_pipeline.events.ticks import ROOM, Ticks
+from psi_pipeline.kernels import Flags, Floats, Ints
+from psi_pipeline.readers.events.grouping import Observed
 
 
 class Logs(NamedTuple):
-    """Record i owns the events from offsets[i] to offsets[i + 1]."""
+    """Record i owns the marks from offsets[i] to offsets[i + 1].
+
+    A mark is an event, or else a point that only says that its record or its period is there.
+    """
 
     ids: pa.Array
     offsets: Ints
-    rows: Ints  # each event's row of the table
+    rows: Ints  # each mark's row of the table; -1 if it has none
+    is_event: Flags
     leaders: Ints  # each record's first row
     ticks: Ticks
 
@@ -30,40 +32,59 @@ class Logs(NamedTuple):
         if records.all():
             return self
         sizes = np.diff(self.offsets)
-        events = np.repeat(records, sizes)
-        ids, offsets = self.ids.filter(records), offsets_of(sizes[records])
-        ticks = self.ticks.take(events, records)
-        return Logs(ids, offsets, self.rows[events], self.leaders[records], ticks)
+        marks = np.repeat(records, sizes)
+        return Logs(
+            ids=self.ids.filter(records),
+            offsets=offsets_of(sizes[records]),
+            rows=self.rows[marks],
+            is_event=self.is_event[marks],
+            leaders=self.leaders[records],
+            ticks=self.ticks.take(marks, records),
+        )
+
+    def with_marks(self, marks: Flags) -> "Logs":
+        """The same records, some perhaps empty."""
+        if marks.all():
+            return self
+        return self._replace(
+            offsets=offsets_of(marks)[self.offsets],
+            rows=self.rows[marks],
+            is_event=self.is_event[marks],
+            ticks=self.ticks._replace(
+                starts=self.ticks.starts[marks], lengths=self.ticks.lengths[marks]
+            ),
+        )
+
+    def in_periods(self, times: Floats) -> Floats:
+        """A time for each record, in its periods from the origin of its ticks."""
+        return times / (self.ticks.periods / self.ticks.scales) - self.ticks.turns
 
 
-def _labels(numbers: Ints, seconds: np.ndarray, lead: np.ndarray, is_stamp: Flags) -> pa.Array:
-    """Of the periods with these numbers: when each begins, for timestamps."""
-    moments = np.where(is_stamp, numbers * seconds + lead, 0)
-    moments = np.round(moments * 1e6).astype("datetime64[us]")
-    labels = numbers.astype("U26")
-    for unit, length in (("us", 1e-6), ("s", 1), ("D", 86400)):
-        fits = is_stamp & ((seconds % length == 0) | (length < 1))
-        labels[fits] = np.datetime_as_string(moments[fits], unit)  # type: ignore[call-overload]
-    return pa.array(labels, pa.string())
+def stretch(logs: Logs, is_log: Flags, observed: Observed) -> Flags:
+    """Gives each log, in place, the least multiple of its period that covers it.
 
-
-def split(logs: Logs, is_stamp: Flags) -> Logs:
-    """Make each period of each log a record. Weeks of timestamps begin on Monday."""
-    ticks, owners = logs.ticks, logs.owners
-    seconds = ticks.periods / ticks.scales
-    lead = np.where(is_stamp & (seconds % _WEEK == 0), _FIRST_MONDAY, 0)
-    # Rounding must not leave an event on the wrong side of a boundary that it sits on.
-    nudge = (lead * ticks.scales).astype(np.int64) - (ticks.slacks * ticks.scales).astype(np.int64)
-    turns = (ticks.starts - nudge[owners]) // ticks.periods[owners]
-    order = np.lexsort((turns, owners))
-    begins = np.flatnonzero(np.diff(owners[order], prepend=-1) | np.diff(turns[order], prepend=0))
-    parents, firsts = owners[order[begins]], order[begins]
-    numbers = turns[firsts] + ticks.turns[parents]
-    labels = _labels(numbers, seconds[parents], lead[parents], is_stamp[parents])
-    return Logs(
-        ids=pc.binary_join_element_wise(logs.ids.take(parents), labels, "@"),
-        offsets=np.append(begins, len(order)),
-        rows=logs.rows[order],
-        leaders=logs.rows[firsts],
-        ticks=ticks.take(order, parents),
+    That exceeds the span of its starts, and is no less than the time for which it was observed.
+    Returns the records for which it would be too long.
+    """
+    ticks, sizes = logs.ticks, np.diff(logs.offsets)
+    if not is_log.any():
+        return is_log
+    low, high = np.zeros((2, len(sizes)), np.int64)
+    filled = np.flatnonzero(sizes)
+    low[filled] = np.minimum.reduceat(ticks.starts, logs.offsets[filled])
+    high[filled] = np.maximum.reduceat(ticks.starts, logs.offsets[filled])
+    multiples = (
+        high - low + (2 * ticks.slacks * ticks.scales).astype(np.int64)
+    ) // ticks.periods + 1
+    since, until = logs.in_periods(observed.low), logs.in_periods(observed.high)
+    by_both = np.ceil(until - since - 1e-9)
+    by_one = np.fmax(
+        np.ceil(until - low / ticks.periods - 1e-9), (high / ticks.periods - since) // 1 + 1
     )
+    seen = np.fmax(np.where(np.isnan(by_both) & (sizes > 0), by_one, by_both), 1)
+    is_too_long = is_log & (seen * ticks.periods > ROOM)
+    multiples = np.maximum(multiples, np.where(is_too_long, 1, seen).astype(np.int64))
+    multiples[~is_log] = 1
+    ticks.starts[:] += np.repeat(ticks.turns % multiples * ticks.periods, sizes)
+    ticks.periods[:] *= multiples
+    return is_too_long

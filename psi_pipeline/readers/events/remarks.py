@@ -54,7 +54,7 @@ class Doubts:
 
     @classmethod
     def none(cls, rows: int) -> "Doubts":
-        return cls(np.zeros(rows, np.uint16), [])
+        return cls(np.zeros(rows, np.uint32), [])
 
     def add(self, where: Flags | Ints, text: str) -> None:
         if self.bits[where].size:
@@ -66,8 +66,11 @@ class Doubts:
         records = Doubts.none(len(offsets) - 1)
         if self.texts:
             owners = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
-            np.bitwise_or.at(records.bits, owners, self.bits[rows])
+            np.bitwise_or.at(records.bits, owners, np.where(rows >= 0, self.bits[rows], 0))
         return Doubts(records.bits, list(self.texts))
+
+    def only(self, records: Flags) -> "Doubts":
+        return Doubts(self.bits[records], self.texts)
 
     def as_warnings(self) -> pa.Array:
         if not self.texts:

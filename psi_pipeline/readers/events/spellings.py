@@ -34,6 +34,7 @@ _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _WEEKDAY = re.compile(rf"({'|'.join(_WEEKDAYS)})(?:day|s|sday|nesday|rs?|rsday|urday)?\.?,? (.+)")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d(?:\.\d+)?)?(.*)")
 _AMOUNT = re.compile(r"(\d+(?:[.,]\d+)?(?:/[1-9]\d*)?|\.\d+) *([a-zµμ]+)[, ]*")
+_HHMM = re.compile(r"(\S+ )?(\d{1,4})(?:\.0)?")
 _ISO_DURATION = re.compile(r"p((?:[\d.,]+[wd])*)(?:t((?:[\d.,]+[hms])+))?")
 
 
@@ -42,6 +43,8 @@ class Dialect(NamedTuple):
 
     decimal: str | None = None  # "point", "comma", or "unsure" if even 1.234 is in doubt
     date_order: str | None = None  # "dmy" or "mdy"
+    weekdays: tuple[tuple[str, int], ...] = ()  # in other words than English ones; Monday is 0
+    is_hhmm: bool = False  # 845 is 08:45
 
 
 def _number(text: str, decimal: str | None) -> Fraction | float | None:
@@ -142,12 +145,23 @@ def _timestamp(text: str, order: str | None) -> tuple[int, Fraction] | None:
     return kind, seconds
 
 
+def _with_english_weekday(text: str, dialect: Dialect) -> str:
+    word, _, rest = text.partition(" ")
+    day = dict(dialect.weekdays).get(word)
+    return (
+        f"{_WEEKDAYS[day]} {rest}" if day is not None and re.search(r":|[ap]\.?m", rest) else text
+    )
+
+
 def parse_time(text: str, dialect: Dialect) -> tuple[int, Fraction | float]:
     """The kind of value, and the value: in seconds, unless it is a bare number."""
     text = " ".join(text.lower().replace("−", "-").split())
     if not text:
         return EMPTY, 0.0
     if len(text) <= 100:
+        if dialect.is_hhmm and (match := _HHMM.fullmatch(text)):
+            text = f"{match[1] or ''}{int(match[2]) // 100}:{int(match[2]) % 100:02}"
+        text = _with_english_weekday(text, dialect)
         if (number := _number(text, dialect.decimal)) is not None:
             return NUMBER, number
         if (match := re.fullmatch(_CLOCK, text)) and (clock := _clock(match)) is not None:
@@ -157,3 +171,14 @@ def parse_time(text: str, dialect: Dialect) -> tuple[int, Fraction | float]:
         if stamp := _timestamp(text, dialect.date_order):
             return stamp
     raise BadInput("is not a number, a duration, a clock time or a timestamp")
+
+
+def amount(value: float, unit: str) -> str:
+    """The way back: a length in words."""
+    if unit == "s" and value >= 60:
+        minutes, seconds = divmod(round(value, 6), 60)
+        parts = zip(
+            (minutes // 1440, minutes // 60 % 24, minutes % 60, seconds), ("d", "h", "min", "s")
+        )
+        return " ".join(f"{number:g} {name}" for number, name in parts if number)
+    return f"{round(value, 4) if unit == 'Å' else value:.6g} {unit}".strip()

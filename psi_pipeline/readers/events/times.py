@@ -1,6 +1,5 @@
 """Whole columns of times to exact pairs. Arrow's casts take the usual spellings at speed."""
 
-import re
 from contextlib import suppress
 from fractions import Fraction
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import numbers, text_bytes
+from psi_pipeline.arrays import numbers
 from psi_pipeline.errors import BadInput
 from psi_pipeline.events.ticks import MISSING, pair, pairs_of_floats
 from psi_pipeline.kernels import Array, Ints
@@ -18,7 +17,6 @@ from psi_pipeline.readers.events.spellings import (
     CLOCK,
     DURATION,
     EMPTY,
-    GROUPED,
     NUMBER,
     STAMP,
     ZONED,
@@ -28,18 +26,6 @@ from psi_pipeline.readers.events.spellings import (
 from psi_pipeline.readers.tables.rows import as_text
 
 NANO = 10**9
-UTC = "+0000"
-_ZONED = re.compile(r"\d:\d\d(:[\d.,]+)? ?(Z|[+-]\d\d(:?\d\d)?)$")
-_DAY_OVER_12 = r"(1[3-9]|2\d|3[01])"
-_YEAR = r"[./ -] ?(\d{4}|\d\d)($|[ ,Tt])"
-_WEEKDAY = r"^\s*([A-Za-z]+\.?,? +)?"
-# Evidence about a file's habits: (a byte that must occur, a pattern, a pattern that voids it).
-_CLUES = {
-    "comma": (b",", r"^\s*[+-]?[\d.' ]*,\d+(e[+-]?\d+)?\s*$", rf"^\s*{GROUPED % ','}\s*$"),
-    "point": (b".", r"^\s*[+-]?[\d,' ]*\.\d+\s*$", rf"^\s*{GROUPED % '[.]'}\s*$"),
-    "dmy": (b"/.-", _WEEKDAY + _DAY_OVER_12 + r"[./-] ?\d\d?" + _YEAR, None),
-    "mdy": (b"/.-", _WEEKDAY + r"\d\d?[./-] ?" + _DAY_OVER_12 + _YEAR, None),
-}
 
 
 class Times(NamedTuple):
@@ -47,48 +33,6 @@ class Times(NamedTuple):
 
     pairs: Ints
     kinds: Array
-
-
-def find_clues(column: pa.Array, known: set[str]) -> set[str]:
-    """What the column shows of the decimal mark and the order of day and month."""
-    if column.type not in (pa.string(), pa.large_string()) or len(column) == 0:
-        return set()
-    offsets, data = text_bytes(column)
-    content, found = data[offsets[0] : offsets[-1]].tobytes(), set()
-    for clue, (needed, pattern, void) in _CLUES.items():
-        if clue not in known and any(byte in content for byte in needed):
-            hits = column.filter(pc.match_substring_regex(column, pattern))
-            if len(hits) and not (void and pc.all(pc.match_substring_regex(hits, void)).as_py()):
-                found.add(clue)
-    return found
-
-
-def find_offsets(column: pa.Array) -> set[str]:
-    """The offsets from UTC that a column of timestamps shows, as +hhmm."""
-    if getattr(column.type, "tz", None):
-        column = pa.array(_sparse_moments(column), pa.string())
-    if column.type not in (pa.string(), pa.large_string()):
-        return set()
-    if not any(_ZONED.search(text or "") for text in column[:20].to_pylist()):
-        return set()
-    endings = pc.unique(pc.utf8_slice_codeunits(column.drop_null(), -6)).to_pylist()
-    matches = filter(None, (re.search(r"Z$|([+-]\d\d):?(\d\d)?$", text) for text in endings))
-    return {(m[1] + (m[2] or "00") if m[1] else UTC).replace("-0000", UTC) for m in matches}
-
-
-def _sparse_moments(column: pa.Array) -> list[str]:
-    known = column.drop_null()
-    return [moment.isoformat() for moment in known[:: len(known) // 50 + 1].to_pylist()]
-
-
-def settle_dialect(clues: set[str], decimal: str | None, chosen: Dialect) -> Dialect:
-    """The user's choice, else the file's own evidence if it does not contradict itself."""
-    marks, orders = clues & {"comma", "point"}, clues & {"dmy", "mdy"}
-    if marks:
-        decimal = marks.pop() if len(marks) == 1 else "unsure"
-    return Dialect(
-        chosen.decimal or decimal, chosen.date_order or (orders.pop() if len(orders) == 1 else None)
-    )
 
 
 def _over(column: pa.Array, below: int, kind: int) -> Times:
@@ -163,6 +107,8 @@ def _one_by_one(text: pa.Array, dialect: Dialect) -> Times:
 
 def parse_times(column: pa.Array, dialect: Dialect) -> Times:
     times = None
+    if dialect.is_hhmm and not pa.types.is_temporal(column.type):
+        return _one_by_one(as_text(column), dialect)
     with suppress(pa.ArrowInvalid):
         times = _typed(column)
     if times is None:

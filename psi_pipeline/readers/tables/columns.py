@@ -3,9 +3,11 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from psi_pipeline.errors import BadInput, Unrelated
-from psi_pipeline.settings import UNIT_NAMES, Columns
+from psi_pipeline.readers.tables.weekdays import weekday_columns
+from psi_pipeline.settings import UNIT_NAMES, Settings
 
 _NAMES = {
     "id": ("id", "material_id", "entry_id"),
@@ -16,10 +18,19 @@ _NAMES = {
     "center": ("center", "centre"),
     "radius": ("radius",),
     "period": ("period",),
+    "label": (),  # only ever mapped by name
+    "value": (),  # or found by `_series_columns`
 }
 ID_NAMES = _NAMES["id"]
 ROLES = tuple(_NAMES)
-TIME_ROLES = ROLES[2:]
+TIME_ROLES = ("start", "end", "duration", "center", "radius", "period")
+EVENT_ROLES = (*TIME_ROLES, "label", "value")
+WEEKDAY_ROLES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")  # of a roster's columns
+_SERIES_NAMES = {
+    "start": ("timestamp", "datetime", "date_time", "last_changed", "time", "ts", "date", "ds"),
+    "value": ("value", "state", "status", "reading"),
+    "id": ("entity_id", "sensor_id", "device_id", "machine_id", "sensor", "device", "machine"),
+}
 OPTIMADE_COLUMNS = (
     "lattice_vectors",
     "cartesian_site_positions",
@@ -38,15 +49,25 @@ OPTIMADE_COLUMNS = (
     "space_group_symbol_hermann_mauguin_extended",
     "space_group_it_number",
 )
+Found = dict[str, tuple[int, ...]]  # role -> the columns that make it up
 
 
 @dataclass(frozen=True)
 class Layout:
     kind: str  # "cif", "optimade", "structure" or "events"
-    columns: dict[str, tuple[int, ...]]  # role -> the columns that make it up
+    columns: Found
     units: dict[str, str]  # role -> the unit in its heading, as in `duration (min)`
     unused: tuple[str, ...]
     header: tuple[str, ...]
+
+    @property
+    def is_roster(self) -> bool:
+        return any(role in self.columns for role in WEEKDAY_ROLES)
+
+
+def key_role(name: str) -> str:
+    """The role of a column that an option such as --within names."""
+    return f"key:{name}"
 
 
 def plain_name(heading: str) -> str:
@@ -72,9 +93,7 @@ def _find(headings: list[str], role: str) -> list[int]:
     ]
 
 
-def _structure_columns(
-    headings: list[str], found: dict[str, tuple[int, ...]]
-) -> dict[str, tuple[int, ...]]:
+def _structure_columns(headings: list[str], found: Found) -> Found:
     """What JARVIS calls `atoms` and `jid`; and pandas' index, which has no heading."""
     columns = dict(found)
     if "structure" not in columns:
@@ -86,8 +105,31 @@ def _structure_columns(
     return columns
 
 
-def find_layout(header: Sequence[str], mapped: Columns) -> Layout:
-    headings = [plain_name(heading) for heading in header]
+def _series_columns(free: list[str], known: Found) -> Found:
+    """The time, value and id of what looks like samples or states; nothing if it does not."""
+    found = dict(known)
+    for role, names in _SERIES_NAMES.items():
+        if role not in found and (name := next((n for n in names if n in free), None)):
+            found[role] = (free.index(name),)
+    others = [i for i, name in enumerate(free) if name and (i,) not in found.values()]
+    if "value" not in found and len(others) == 1 and "id" not in known:
+        found["value"] = (others[0],)
+    return found if {"start", "value"} <= found.keys() else {}
+
+
+def _roster_columns(header: Sequence[str], free: list[str], known: Found) -> Found:
+    """A column for each weekday; and the id, which may be the only other column."""
+    days: Found = {WEEKDAY_ROLES[day]: (i,) for day, i in weekday_columns(header).items()}
+    others = [
+        i for i, name in enumerate(free) if name and (i,) not in (*days.values(), *known.values())
+    ]
+    sole: Found = {"id": (others[0],)} if len(others) == 1 else {}
+    return days and sole | known | days
+
+
+def find_layout(header: Sequence[str], settings: Settings, may_guess: bool = True) -> Layout:
+    """With `may_guess`, rosters and series are known without a column named start."""
+    mapped, headings = settings.columns, [plain_name(heading) for heading in header]
     columns: dict[str, tuple[int, ...]] = {}
     rivals: dict[str, list[str]] = {}
     missing: dict[str, str] = {}
@@ -106,6 +148,23 @@ def find_layout(header: Sequence[str], mapped: Columns) -> Layout:
         if chosen in dict(mapped) and displaced not in dict(mapped):
             columns.pop(displaced, None)
 
+    keys = {
+        key_role(n): (headings.index(plain_name(n)),)
+        for n in settings.key_names
+        if plain_name(n) in headings
+    }
+    free = ["" if (i,) in keys.values() else heading for i, heading in enumerate(free)]
+    if not columns.keys() & {"cif", "lattice_vectors", "structure", "center"}:
+        names_a_value = bool(set(free) & set(_SERIES_NAMES["value"]))
+        if "start" not in columns and may_guess:
+            columns = (
+                _roster_columns(header, free, columns) or _series_columns(free, columns) or columns
+            )
+        elif "start" in columns and (names_a_value or not columns.keys() & {"end", "duration"}):
+            is_nameless = names_a_value and not columns.keys() & {"end", "duration", "id"}
+            if settings.has_condition or is_nameless:
+                columns = _series_columns(free, columns) or columns
+
     shown = ", ".join(repr(heading[:40]) for heading in header[:12])
     if "cif" in columns:
         kind, roles = "cif", ["cif"]
@@ -113,8 +172,11 @@ def find_layout(header: Sequence[str], mapped: Columns) -> Layout:
         kind, roles = "optimade", list(OPTIMADE_COLUMNS)
     elif "start" in columns:
         kind, roles = "events", ["start", "end" if "end" in columns else "duration", "period"]
+        roles += ["label", "value"]
     elif "center" in columns:
-        kind, roles = "events", ["center", "radius", "period"]
+        kind, roles = "events", ["center", "radius", "period", "label"]
+    elif columns.keys() & set(WEEKDAY_ROLES):
+        kind, roles = "events", [*WEEKDAY_ROLES, "label"]
     elif "structure" in columns or ("atoms" in free and not set(columns) & set(TIME_ROLES)):
         kind, roles = "structure", ["structure", "index"]
         columns = _structure_columns(headings, columns)
@@ -125,7 +187,7 @@ def find_layout(header: Sequence[str], mapped: Columns) -> Layout:
         )
     for role, name in missing.items():
         # In a run on both kinds, the id mapping is for the kind whose columns are mapped too.
-        for_events = role in TIME_ROLES or (role == "id" and set(dict(mapped)) & set(TIME_ROLES))
+        for_events = role in EVENT_ROLES or (role == "id" and set(dict(mapped)) & set(EVENT_ROLES))
         if (kind == "events" and role != "cif") or (kind != "events" and not for_events):
             raise BadInput(f"--column {role}={name}: there is no such column (found: {shown})")
     columns = {role: columns[role] for role in ("id", *roles) if role in columns}
@@ -137,40 +199,53 @@ def find_layout(header: Sequence[str], mapped: Columns) -> Layout:
             )
     timed = {role: found[0] for role, found in columns.items() if role in TIME_ROLES}
     units = {role: unit for role, i in timed.items() if (unit := _unit_in(headings[i]))}
+    columns |= keys
     used = {i for found in columns.values() for i in found}
     unused = tuple(name for i, name in enumerate(header) if i not in used and headings[i])
-    if kind == "events" and "id" not in columns and unused:
+    if kind == "events" and unused and not columns.keys() & {"id", "value"}:
         raise BadInput(
             f"no column is named id (found: {shown}); say which rows make one record, "
-            f"as in --column id={unused[0]}"
+            f"as in --column id={next((n for n in unused if plain_name(n) != 'value'), 'NAME')}. "
+            "If they are states or samples, give --column value=NAME with --active or --above"
         )
     return Layout(kind, columns, units, unused, tuple(header))
 
 
-def find_header(
-    rows: Sequence[Sequence[Sequence[str]]], mapped: Columns
-) -> tuple[int, int, Layout]:
-    """The header among a file's first rows, which may follow a title and empty rows.
+SplitRows = Sequence[Sequence[Sequence[str]]]  # each row's cells, split in one or more ways
 
-    Each row comes split in one or more ways. Returns the row, the way, and the layout.
-    """
-    best: tuple[int, int, Layout] | None = None
+
+class Header(NamedTuple):
+    row: int
+    way: int
+    layout: Layout
+
+
+def _best_header(rows: SplitRows, settings: Settings, may_guess: bool) -> Header:
+    best: Header | None = None
     failure: tuple[int, BadInput] = (-1, BadInput("the table is empty"))
     for number, ways in enumerate(rows):
         for way, cells in enumerate(ways):
             if not any(cell.strip() for cell in cells):
                 continue
             try:
-                layout = find_layout(cells, mapped)
+                layout = find_layout(cells, settings, may_guess)
             except BadInput as error:
                 error.line = number + 1
                 weight = len(cells) + 1000 * (not isinstance(error, Unrelated))
                 failure = max(failure, (weight, error), key=lambda pair: pair[0])
             else:
-                if best is None or len(layout.columns) > len(best[2].columns):
-                    best = number, way, layout
-        if best and len(best[2].columns) > 1:
+                if best is None or len(layout.columns) > len(best.layout.columns):
+                    best = Header(number, way, layout)
+        if best and len(best.layout.columns) > 1:
             break
     if best is None:
         raise failure[1]
     return best
+
+
+def find_header(rows: SplitRows, settings: Settings) -> Header:
+    """The header among a file's first rows, which may follow a title and empty rows."""
+    try:
+        return _best_header(rows, settings, may_guess=False)
+    except BadInput:
+        return _best_header(rows, settings, may_guess=True)

@@ -6,6 +6,7 @@ import io
 import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from typing import IO, Any
 
 import numpy as np
@@ -26,7 +27,13 @@ from psi_pipeline.readers.sources.text import (
     marked_encoding,
 )
 from psi_pipeline.readers.tables.columns import Layout, find_header, find_layout
-from psi_pipeline.readers.tables.rows import SAMPLED_ROWS, Table, by_role, trimmed
+from psi_pipeline.readers.tables.headerless import bare_times, read_bare_times
+from psi_pipeline.readers.tables.rows import (
+    SAMPLED_ROWS,
+    Table,
+    by_role,
+    trimmed,
+)
 from psi_pipeline.settings import Settings
 
 _SEPARATORS = ",;\t|"
@@ -205,17 +212,19 @@ def _has_row_names(header: list[str], rows: list[list[str]], texts: list[str]) -
     return are_numbers and (is_quoted or is_counting) and any(cells[-1].strip() for cells in rows)
 
 
-def _table_of(stream: IO[bytes], settings: Settings) -> Table:
+def _table_of(stream: IO[bytes], is_named: bool, settings: Settings) -> Table:
     blocks = _utf8_blocks(stream, settings.encoding)
     head = next(blocks, b"")
     found = [match for match, _ in zip(_LINE.finditer(head, 0, 2**20), range(_TITLE_LINES))]
     texts = [decode_unmarked(match[0]).strip("\r\n") for match in found]
     rows = [[_split(text, separator) for separator in _SEPARATORS] for text in texts]
-    number, way, layout = find_header(rows, settings.columns)
+    if is_named and not settings.has_condition and (way_of_bare := bare_times(texts)):
+        return read_bare_times(way_of_bare, chain([head], blocks))
+    number, way, layout = find_header(rows, settings)
     separator, header = _SEPARATORS[way], rows[number][way]
     body = [i for i in range(number + 1, len(rows)) if texts[i] and not texts[i].count('"') % 2]
     if has_names := _has_row_names(header, [rows[i][way] for i in body], [texts[i] for i in body]):
-        layout = find_layout(["", *header], settings.columns)
+        layout = find_layout(["", *header], settings)
     width = len(header) + has_names
     table = Table(layout, iter(()), decimal="unsure" if separator == ";" else None)
     if has_names and not texts[body[0]].startswith('"'):
@@ -230,7 +239,7 @@ def _table_of(stream: IO[bytes], settings: Settings) -> Table:
 
 def _read(source: Source, settings: Settings) -> Iterator[Table]:
     with source.open() as stream:
-        yield _table_of(stream, settings)
+        yield _table_of(stream, source.named, settings)
 
 
 DELIMITED = Format(_read, (".csv", ".tsv", ".tab", ".psv"))

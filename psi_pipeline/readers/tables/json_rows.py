@@ -22,7 +22,7 @@ def read_objects(objects: Iterable[JsonRow], settings: Settings) -> Table:
     stream = iter(objects)
     head = list(islice(stream, _SAMPLED_OBJECTS))
     names = list({name.casefold(): name for _, item, _ in head for name in item})
-    layout: Layout = find_layout(names, settings.columns)
+    layout: Layout = find_layout(names, settings)
 
     def rows() -> Iterator[Row]:
         for line, item, flaw in chain(head, stream):

@@ -19,7 +19,7 @@ def _table_of(
     settings: Settings,
 ) -> Table:
     """`read(names, rows)` gives record batches of those columns."""
-    layout = find_layout(schema.names, settings.columns)
+    layout = find_layout(schema.names, settings)
     wanted = sorted({i for found in layout.columns.values() for i in found})
 
     def batches() -> Iterator[pa.Table]:

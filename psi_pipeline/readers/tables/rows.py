@@ -12,10 +12,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import text_bytes
+from psi_pipeline.arrays import single, text_bytes
+from psi_pipeline.kernels import Ints
 from psi_pipeline.readers.sources.text import decode_unmarked, storable
-from psi_pipeline.readers.tables.columns import Layout
+from psi_pipeline.readers.tables.columns import Layout, key_role
+from psi_pipeline.settings import Settings
 
+BLANK = "(blank)"  # stands for a missing time beside a day, which would pass for midnight
 SAMPLED_ROWS = 200
 NO_ROWS = "the table has a header but no rows"
 
@@ -98,12 +101,13 @@ def by_role(
             parts = [as_text(part) for part in parts]
         if role == "id":
             parts = [trimmed(part) for part in parts]
-        if len(parts) > 1 and role == "id":  # escaped, so that (a|b, c) is not (a, b|c)
+        if len(parts) > 1 and role in ("id", "label"):  # escaped, so that (a|b, c) is not (a, b|c)
             parts = [pc.replace_substring_regex(part, r"([|\\])", r"\\\1") for part in parts]
             joined = pc.binary_join_element_wise(*parts, "|", null_handling="replace")
             parts = [pc.if_else(pc.equal(joined, "|" * (len(parts) - 1)), "", joined)]
         elif len(parts) > 1:  # spreadsheets and pandas give a date the time of midnight
             parts[0] = pc.replace_substring_regex(parts[0], "T00:00:00$", "")
+            parts[-1] = pc.if_else(pc.equal(parts[-1].fill_null(""), ""), BLANK, parts[-1])
         named[role] = pc.binary_join_element_wise(*parts, " ") if len(parts) > 1 else parts[0]
     flaws = pa.nulls(len(lines), pa.string()) if flaws is None else flaws
     return pa.table({**named, "line": lines, "flaw": flaws})
@@ -139,3 +143,14 @@ def _batches(table: Table, rows: Iterable[Row]) -> Iterator[pa.Table]:
         }
         lines, _, flaws = zip(*chunk)
         yield by_role(layout, columns, pa.array(lines, pa.int64()), pa.array(flaws, pa.string()))
+
+
+def table_values(batch: pa.Table, rows: Ints, settings: Settings) -> dict[str, pa.Array]:
+    """These rows' text in each column that an option names; null if there is no such column."""
+    absent = pa.nulls(len(rows), pa.string())
+    return {
+        name: trimmed(as_text(single(batch[key_role(name)]).take(rows)).fill_null(""))
+        if key_role(name) in batch.column_names
+        else absent
+        for name in settings.key_names
+    }

@@ -43,7 +43,7 @@ def read_database(
                 statement = _select_all(connection, table)
                 result = connection.execute(statement, execution_options=options)
             with result:
-                layout = find_layout(list(result.keys()), settings.columns)
+                layout = find_layout(list(result.keys()), settings)
                 rows = (Row(number, row) for number, row in enumerate(result, 1))
                 yield table_of_rows(layout, rows, decimal="point")
     except sa.exc.DBAPIError as error:

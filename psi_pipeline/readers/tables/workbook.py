@@ -50,7 +50,7 @@ def _read(source: Source, settings: Settings) -> Iterator[Table]:
         head = list(islice(rows, _TITLE_ROWS))
         try:
             ways = [[[cell_text(cell) or "" for cell in row]] for row in head]
-            number, _, layout = find_header(ways, settings.columns)
+            number, _, layout = find_header(ways, settings)
         except BadInput as error:
             if not isinstance(error, Unrelated) and error.line:
                 raise BadInput(f"sheet {sheet.title!r}: {error}", error.line) from None

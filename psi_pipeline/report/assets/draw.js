@@ -62,8 +62,8 @@ function drawHistogram({ limit, unit, counts }) {
 }
 
 function drawCurves([mine, theirs], unit) {
-  const all = [...mine, ...theirs], last = Math.max(...all.map((curve) => curve.t.at(-1))) || 1;
-  const [name, size] = axisUnit(last, unit), top = Math.max(...all.flatMap((curve) => curve.psi)) || 1;
+  const all = [...mine, ...theirs], last = Math.max(0, ...all.map((curve) => curve.t.at(-1))) || 1;
+  const [name, size] = axisUnit(last, unit), top = Math.max(0, ...all.flatMap((curve) => curve.psi)) || 1;
   const x = (t) => 42 + (t / (last / size)) * 305, y = (psi) => 235 - (psi / top) * 205;
   const color = (k) => CURVES[k % CURVES.length];
   const path = (curve, style) => svg("polyline", {

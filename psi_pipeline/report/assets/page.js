@@ -95,6 +95,8 @@ const limits = [
   (!kinds || kinds.includes("Crystals")) && `tolerance ${settings.tolerance} Å, strain ${short(100 * settings.strain)}%`,
   (!kinds || kinds.includes("Events")) && `time tolerance ${settings.time_tolerance}`,
   settings.keep_mirrors ? "mirror images stay apart" : "mirror images count as duplicates",
+  settings.max_shift != null && `shifts up to ${settings.max_shift}`,
+  settings.within?.length > 0 && `only within ${settings.within.join(", ")}`,
   settings.scale_free && "scale-free",
 ].filter(Boolean).join("; ");
 const totals = [[run.records, "records"], [run.kept, checking ? "new" : "kept"], [run.duplicates, checking ? "in the database" : "duplicates"],
@@ -105,6 +107,9 @@ fill(document.getElementById("report"), {}, [
   note(`${data.folder} · run ${run.run}, ${run.started} UTC · ${limits}`),
   settings.match === "psi" && html("p", { class: "warning" }, "These groups rest on Ψ alone (--match psi) and were not confirmed. Records that differ can share Ψ."),
   run.sources_missing > 0 && html("p", { class: "warning" }, `${plural(run.sources_missing, "source file")} that went missing may hold the kept records. Run with --prune before you delete duplicates.`),
+  run.shifted > 0 && html("p", { class: settings.max_shift == null ? "warning" : "note", id: "shifted" },
+    `${count(run.shifted)} of the duplicates are shifted or reversed in time. `,
+    settings.max_shift == null ? "If the time of day matters, run with --max-shift 0." : "--max-shift allows that."),
   html("div", { class: "totals" }, totals.map(([n, name]) => html("div", {}, html("b", {}, count(n)), name))),
   html("nav", {}, Object.entries(sections).map(([id, title]) => html("a", { href: `#${id}` }, title))),
   html("section", { id: "distances" }, html("h2", {}, "Distances against the limits"),

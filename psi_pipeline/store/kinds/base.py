@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from psi_pipeline.kernels import Floats, Ints
+from psi_pipeline.kernels import Flags, Floats, Ints
 from psi_pipeline.matching.verdicts import PairCounts, Rows, Verdicts
 from psi_pipeline.settings import Settings
 
@@ -32,6 +32,12 @@ class Kind(ABC):
 
     @abstractmethod
     def psi_hashes(self, records: pa.Table) -> pa.Array: ...
+
+    def count_shifted(
+        self, records: pa.Table, shifts: Floats, mirrored: Flags, settings: Settings
+    ) -> int:
+        """How many of these duplicates are at other times than their kept records."""
+        return 0
 
     @abstractmethod
     def group(

@@ -6,6 +6,7 @@ import pyarrow as pa
 from psi_pipeline.arrays import fixed, numbers, packed, unfixed, unpacked
 from psi_pipeline.density.hashing import hex_digits
 from psi_pipeline.events.model import Sequences
+from psi_pipeline.kernels import Flags, Floats, Ints
 from psi_pipeline.matching.events import group_sequences
 from psi_pipeline.matching.verdicts import PairCounts, Rows, Verdicts
 from psi_pipeline.settings import Settings
@@ -23,12 +24,30 @@ def _stored(sequences: Sequences, fields: np.dtype) -> pa.Array:
     return fixed(cells)
 
 
+def _label_column(sequences: Sequences) -> pa.Array:
+    """Empty cells where there are no labels, which is the usual case."""
+    if sequences.labels.any():
+        return packed(sequences.offsets, sequences.labels).cast(pa.binary())
+    return pa.repeat(b"", len(sequences.periods))
+
+
+def _labels_of(table: pa.Table, offsets: Ints) -> Ints:
+    stored, values = unpacked(table["labels"], np.int64)
+    labels = np.zeros(offsets[-1], np.int64)
+    if len(values):
+        labels[np.repeat(np.diff(stored) > 0, np.diff(offsets))] = values
+    return labels
+
+
 def event_columns(sequences: Sequences) -> dict[str, pa.Array]:
     return {
         "starts": packed(sequences.offsets, sequences.starts),
         "lengths": packed(sequences.offsets, sequences.lengths),
         "whole": _stored(sequences, _WHOLE),
         "real": _stored(sequences, _REAL),
+        "labels": _label_column(sequences),
+        "is_log": pa.array(sequences.is_log),
+        "cycles": pa.array(sequences.cycles, pa.int32()),
     }
 
 
@@ -36,12 +55,20 @@ def sequences_of(table: pa.Table) -> Sequences:
     cells = unfixed(table["whole"], _WHOLE), unfixed(table["real"], _REAL)
     fields = {name: each[name].copy() for each in cells for name in each.dtype.names or ()}
     offsets, starts = unpacked(table["starts"], np.int64)
-    return Sequences(offsets, starts, unpacked(table["lengths"], np.int64)[1], **fields)
+    return Sequences(
+        offsets=offsets,
+        starts=starts,
+        lengths=unpacked(table["lengths"], np.int64)[1],
+        labels=_labels_of(table, offsets),
+        is_log=numbers(table["is_log"]),
+        cycles=numbers(table["cycles"]).astype(np.int64),
+        **fields,
+    )
 
 
 class _Events(Kind):
     name = "events"
-    payload = ("starts", "lengths", "whole", "real", "is_log")
+    payload = ("starts", "lengths", "whole", "real", "labels", "is_log", "cycles")
     share_partitions = 25
 
     def intervals(self, records: pa.Table) -> Intervals:
@@ -55,13 +82,22 @@ class _Events(Kind):
         offsets = pa.py_buffer(np.arange(len(records) + 1, dtype=np.int32) * 32)
         return pa.StringArray.from_buffers(len(records), offsets, digits)
 
+    def count_shifted(
+        self, records: pa.Table, shifts: Floats, mirrored: Flags, settings: Settings
+    ) -> int:
+        whole, real = unfixed(records["whole"], _WHOLE), unfixed(records["real"], _REAL)
+        repeats = np.maximum(numbers(records["size"]), 1) // np.maximum(whole["motifs"], 1)
+        periods = whole["periods"] / real["scales"] / repeats
+        least = np.abs(shifts - periods * np.rint(shifts / periods))
+        return int((mirrored | (least > settings.event_tolerance + 1e-9 * periods)).sum())
+
     def group(
         self, records: pa.Table, rows: Rows, settings: Settings
     ) -> tuple[Verdicts, PairCounts]:
         sequences = sequences_of(records)
         verdicts, counts = group_sequences(sequences, rows, settings)
         found = np.flatnonzero(verdicts.targets >= 0)
-        if not settings.scale_free and (is_log := numbers(records["is_log"])).any():
+        if not settings.scale_free and (is_log := sequences.is_log).any():
             spans, kept = sequences.periods / sequences.scales, verdicts.targets[found]
             are_logs = is_log[found] | is_log[kept]
             verdicts.has_other_span[found] = are_logs & ~np.isclose(spans[found], spans[kept])

@@ -51,6 +51,21 @@ def readings_of(words: Iterable[str]) -> list[dict[str, int]]:
     return found
 
 
+def weekday_columns(header: Sequence[str]) -> dict[int, int]:
+    """The longest run of headings that are weekdays in their order, as columns by weekday."""
+    best: dict[int, int] = {}
+    for language in _NAMES:
+        run: dict[int, int] = {}
+        for column, heading in enumerate(header):
+            day = _day_in(language, heading)
+            if day is None or day in run or run.get((day - 1) % 7) != column - 1:
+                run = {}
+            if day is not None:
+                run[day] = column
+            best = max(best, dict(run), key=len)
+    return best if len(best) > 1 else {}
+
+
 def _holds_days(heading: str, values: Sequence[str]) -> bool:
     distinct = set(values)
     if 10 * sum(bool(_DATE.fullmatch(value)) for value in values) >= 9 * len(values):
