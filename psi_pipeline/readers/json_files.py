@@ -121,8 +121,8 @@ def _read_frame(frame: Frame, text: str, settings: Settings) -> Iterator[Entry |
         for row, label in zip(frame.rows, frame.own_labels()):
             yield Entry(attempt(partial(parse_entry, row)), id_in(row) or label)
     else:
-        exact = frame_in(_loads(text, exact=True), settings.columns) or frame
-        rows = enumerate(exact.labelled_rows(settings.columns), 1)
+        exact = frame_in(_loads(text, exact=True), settings) or frame
+        rows = enumerate(exact.labelled_rows(settings), 1)
         yield read_objects((JsonRow(*row) for row in rows), settings)
 
 
@@ -140,7 +140,7 @@ def _read_document(source: Source, settings: Settings) -> Iterator[Entry | Table
     if isinstance(document, dict) and {"ids", "nextid"} <= document.keys():  # ASE's own JSON
         yield from ASE_FILES.read(again, settings)
         return
-    frame = frame_in(document, settings.columns)
+    frame = frame_in(document, settings)
     if not (frame and frame.is_rearranged) and _holds_structures(document):
         yield from _entries_of(document)
     elif frame:

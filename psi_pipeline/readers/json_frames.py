@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from psi_pipeline.errors import BadInput, Unrelated
 from psi_pipeline.readers.crystals.json_objects import structure_in
 from psi_pipeline.readers.tables.columns import ID_NAMES, find_layout, plain_name
-from psi_pipeline.settings import Columns
+from psi_pipeline.settings import Settings
 
 _TEXT_COLUMNS = ("cif", "structure")
 
@@ -23,18 +23,18 @@ class Frame(NamedTuple):
             return [None] * len(self.rows)
         return self.labels
 
-    def labelled_rows(self, mapped: Columns) -> list[dict[str, Any]]:
+    def labelled_rows(self, settings: Settings) -> list[dict[str, Any]]:
         """With the index as a column, where that could be what tells the records apart."""
-        if self.labels is None or not (heading := self._index_heading(self.labels, mapped)):
+        if self.labels is None or not (heading := self._index_heading(self.labels, settings)):
             return self.rows
         return [{heading: label} | row for label, row in zip(self.labels, self.rows)]
 
-    def _index_heading(self, labels: list[str], mapped: Columns) -> str | None:
-        if any("index" in names for _, names in mapped):
+    def _index_heading(self, labels: list[str], settings: Settings) -> str | None:
+        if any("index" in names for _, names in settings.columns):
             return "index"
-        if "id" in dict(mapped) or _has_id(self.rows[0]) or self.own_labels()[0] is None:
+        if "id" in dict(settings.columns) or _has_id(self.rows[0]) or self.own_labels()[0] is None:
             return None
-        if _kind(self.rows[0], mapped) in ("cif", "structure"):
+        if _kind(self.rows[0], settings) in ("cif", "structure"):
             return "id"
         # Among events, numbers and dates may be ids or not: as `index`, the user is asked.
         if _are_numbers(labels):
@@ -50,10 +50,10 @@ def _has_id(names: Iterable[str]) -> bool:
     return any(plain_name(name) in ID_NAMES for name in names)
 
 
-def _kind(names: Iterable[str], mapped: Columns) -> str | None:
+def _kind(names: Iterable[str], settings: Settings) -> str | None:
     """Of a table with these columns; "flawed" if it is ours, but cannot be read as it is."""
     try:
-        return find_layout(list(names), mapped).kind
+        return find_layout(list(names), settings).kind
     except Unrelated:
         return None
     except BadInput:
@@ -70,18 +70,20 @@ def _all_of(kind: type, items: Any) -> bool:
     return isinstance(items, list) and bool(items) and all(isinstance(i, kind) for i in items)
 
 
-def _is_ours(frame: Frame, mapped: Columns) -> bool:
+def _is_ours(frame: Frame, settings: Settings) -> bool:
     """Objects within an object may be anything, so a column's name is not enough."""
     names = frame.rows[0]
-    if (kind := _kind(names, mapped)) is None:
+    if (kind := _kind(names, settings)) is None:
         return False
     if kind == "optimade" or any(_is_crystal(cell) for row in frame.rows for cell in row.values()):
         return True
-    has_records = _has_id(names) or "id" in dict(mapped) or _are_numbers(frame.labels or ())
+    has_records = (
+        _has_id(names) or "id" in dict(settings.columns) or _are_numbers(frame.labels or ())
+    )
     return kind in ("events", "flawed") and has_records
 
 
-def _nested(document: dict[str, dict[str, Any]], mapped: Columns) -> Frame | None:
+def _nested(document: dict[str, dict[str, Any]], settings: Settings) -> Frame | None:
     """The orientations `columns` and `index`, told apart by where the headings are."""
     inner = list(dict.fromkeys(name for part in document.values() for name in part))
     if not inner or any(len(part) != len(inner) for part in document.values()):
@@ -90,7 +92,7 @@ def _nested(document: dict[str, dict[str, Any]], mapped: Columns) -> Frame | Non
     if any(structure_in(part) is not None for part in document.values()):
         return by_index
     rows = [{name: column[label] for name, column in document.items()} for label in inner]
-    return next((each for each in (Frame(rows, inner), by_index) if _is_ours(each, mapped)), None)
+    return next((each for each in (Frame(rows, inner), by_index) if _is_ours(each, settings)), None)
 
 
 def _split(document: dict[str, Any]) -> Frame | None:
@@ -105,9 +107,9 @@ def _split(document: dict[str, Any]) -> Frame | None:
         return None
     labels = list(map(str, index)) if isinstance(index, list) else None
     if any(len(cells) != len(names) for cells in data) or len(labels or data) != len(data):
-        failure = BadInput if _kind(names, ()) else Unrelated
+        failure = BadInput if _kind(names, Settings()) else Unrelated
         raise failure("the table's `data` does not fit its `columns` and `index`")
-    if len(set(names)) < len(names) and _kind(names, ()):
+    if len(set(names)) < len(names) and _kind(names, Settings()):
         raise BadInput("two columns of the table have one name")
     return Frame([dict(zip(names, cells)) for cells in data], labels or None)
 
@@ -131,7 +133,7 @@ def _values(rows: list[list[Any]]) -> Frame | None:
     return Frame([{"structure": cells[column] if column < len(cells) else None} for cells in rows])
 
 
-def frame_in(document: Any, mapped: Columns) -> Frame | None:
+def frame_in(document: Any, settings: Settings) -> Frame | None:
     """None if the document is not a table."""
     if _all_of(dict, document):
         return Frame(document, is_rearranged=False)
@@ -144,6 +146,6 @@ def frame_in(document: Any, mapped: Columns) -> Frame | None:
     if isinstance(document.get("schema"), dict) and _all_of(dict, document.get("data")):
         return _with_schema(document["schema"], document["data"])
     if _all_of(dict, list(document.values())):
-        return _nested(document, mapped)
+        return _nested(document, settings)
     is_one_row = any(_is_crystal(document.get(name)) for name in _TEXT_COLUMNS)
     return Frame([document], is_rearranged=False) if is_one_row else None
