@@ -148,6 +148,7 @@ def _psi(
     Group.RUNNING,
     Group.GROWING,
     Group.COMPARING,
+    Group.CRYSTALS,
     Group.RADII,
     Group.EVENTS,
     Group.SOURCES,
@@ -166,7 +167,15 @@ def run(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> Non
     _execute("run", config, {"inputs": inputs, **options})
 
 
-@_command(Group.DATABASE, Group.RUNNING, Group.COMPARING, Group.RADII, Group.EVENTS, Group.SOURCES)
+@_command(
+    Group.DATABASE,
+    Group.RUNNING,
+    Group.COMPARING,
+    Group.CRYSTALS,
+    Group.RADII,
+    Group.EVENTS,
+    Group.SOURCES,
+)
 def check(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> None:
     """Say which new records a database has already.
 
@@ -196,7 +205,7 @@ def schedule(config: Annotated[str, typer.Argument(metavar="FILE.toml")]) -> Non
     serve_schedule(config, _say)
 
 
-@_command(Group.COMPARING, Group.RADII, Group.EVENTS, Group.SOURCES)
+@_command(Group.COMPARING, Group.CRYSTALS, Group.RADII, Group.EVENTS, Group.SOURCES)
 def compare(
     a: Annotated[str, typer.Argument(metavar="A", help="A file, or FILE#ID.")],
     b: Annotated[str, typer.Argument(metavar="B", help="A file, or FILE#ID.")],

@@ -17,6 +17,7 @@ class Group(Enum):
     RUNNING = auto()
     GROWING = auto()
     COMPARING = auto()
+    CRYSTALS = auto()
     RADII = auto()
     EVENTS = auto()
     SOURCES = auto()
@@ -29,7 +30,8 @@ HEADINGS = {
     Group.RUNNING: "Running",
     Group.GROWING: "Running",
     Group.COMPARING: "What counts as the same",
-    Group.RADII: "What counts as the same",
+    Group.CRYSTALS: "What counts as the same crystal",
+    Group.RADII: "What counts as the same crystal",
     Group.EVENTS: "Reading times",
     Group.SOURCES: "Reading files and databases",
     Group.CURVES: "Density curves",

@@ -64,6 +64,26 @@ class Settings:
         "Only records with equal values of this column or key can match. Repeatable.",
         is_repeatable=True,
     )
+    prefer: str | None = option(
+        None,
+        Group.COMPARING,
+        "min:NAME",
+        "Each group keeps its record with the least value of this column or key; or max:NAME.",
+    )
+    ignore: tuple[str, ...] = option(
+        (), Group.CRYSTALS, "H,Li", "Leave these elements out of the comparison."
+    )
+    any_elements: bool = option(
+        False, Group.CRYSTALS, None, "All sites are alike: compare the geometry alone."
+    )
+    occupancy_tolerance: float = option(
+        0.0,
+        Group.CRYSTALS,
+        "X",
+        "How much like sites may differ in each element's occupancy. Default 0.",
+        bounds=(0, 0.25),
+    )
+    layers: bool = option(False, Group.CRYSTALS, None, "A cell with a vacuum gap is a 2D material.")
     radii: Radii = option(
         "alvarez",
         Group.RADII,
@@ -158,6 +178,13 @@ class Settings:
         "Your column for a role: start=dep, id=line+day. Repeatable.",
         flags=("--column",),
         is_repeatable=True,
+        is_reading=True,
+    )
+    frames: Literal["all", "last"] = option(
+        "all",
+        Group.SOURCES,
+        "all|last",
+        "Which frames of a trajectory or relaxation are records. Default all.",
         is_reading=True,
     )
     encoding: str | None = option(

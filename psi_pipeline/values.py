@@ -160,6 +160,12 @@ def _elements(value: Any) -> tuple[str, ...]:
     return symbols
 
 
+def _preference(value: Any) -> str:
+    if not (isinstance(value, str) and re.fullmatch(r"(min|max):.+", value)):
+        raise ValueError(f"{value!r} is not min:NAME or max:NAME, as in min:energy_per_atom")
+    return value
+
+
 PARSERS: dict[str, Callable[[Any], Any]] = {
     "inputs": _texts,
     "time_tolerance": _length_of_time,
@@ -169,6 +175,8 @@ PARSERS: dict[str, Callable[[Any], Any]] = {
     "until": _moment,
     "active": _states,
     "within": _names,
+    "prefer": _preference,
+    "ignore": lambda value: tuple(sorted(set(_elements(value)))),
     "period": _period,
     "timezone": _zone,
     "cron_timezone": _zone,
