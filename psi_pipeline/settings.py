@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 from psi_pipeline.options import Group, declared_in, option
 
 HHMM = "hhmm"  # a time unit: 845 is 08:45
+OTHER_ENERGY = {"energy": "energy_per_atom", "energy_per_atom": "energy"}  # each gives the other
 # After a change to one of these, sources are read again.
 READING_HINTS = ("date_order", "decimal", "encoding", "elements", "has_timezone")
 
@@ -69,6 +70,7 @@ class Settings:
         Group.COMPARING,
         "min:NAME",
         "Each group keeps its record with the least value of this column or key; or max:NAME.",
+        is_reading=True,
     )
     ignore: tuple[str, ...] = option(
         (), Group.CRYSTALS, "H,Li", "Leave these elements out of the comparison."
@@ -241,9 +243,24 @@ class Settings:
         return bool(self.active) or self.above is not None or self.below is not None
 
     @property
-    def key_names(self) -> tuple[str, ...]:
+    def preferred(self) -> str:
+        """The name in --prefer, if any."""
+        return (self.prefer or "").partition(":")[2]
+
+    @property
+    def prefers_most(self) -> bool:
+        return (self.prefer or "").startswith("max:")
+
+    @property
+    def asked_names(self) -> tuple[str, ...]:
         """The columns or keys whose values are kept with each record."""
-        return self.within
+        return tuple(dict.fromkeys(filter(None, (*self.within, self.preferred))))
+
+    @property
+    def key_names(self) -> tuple[str, ...]:
+        """Those, and any from which one of them can be worked out."""
+        others = (OTHER_ENERGY[name] for name in self.asked_names if name in OTHER_ENERGY)
+        return tuple(dict.fromkeys((*self.asked_names, *others)))
 
     @property
     def event_tolerance(self) -> float:

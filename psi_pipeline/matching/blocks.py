@@ -1,7 +1,8 @@
 """Group the records of many blocks, and make blocks that share records agree.
 
-A record has a *block row* in each of its blocks: `ref`, `key`, `rank`, `position`, `shared` (it
-has other blocks too), `hash` (the block) and its kind's payload. Grouping gives *verdict rows*.
+A record has a *block row* in each of its blocks: `ref`, `key`, `precedence`, `rank`, `position`,
+`shared` (it has other blocks too), `hash` (the block) and its kind's payload. Grouping gives
+*verdict rows*.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import numbers, unpacked, with_column
+from psi_pipeline.arrays import numbers, single, unpacked, with_column
 from psi_pipeline.kernels import Flags, Ints
 from psi_pipeline.matching.verdicts import QUERY, STANDING, PairCounts, Rows, Verdicts
 
@@ -19,6 +20,7 @@ from psi_pipeline.matching.verdicts import QUERY, STANDING, PairCounts, Rows, Ve
 # or it was taken for another block's duplicate, and matched nothing in this one.
 LOOKALIKE, ELSEWHERE = -1, -2
 _NEWCOMER = 1 << 62  # added to a rank: records that are already kept come before all others
+BLOCK_COLUMNS = ("ref", "key", "precedence", "rank", "position")
 
 Group = Callable[[pa.Table, Rows], tuple[Verdicts, PairCounts]]
 
@@ -38,13 +40,23 @@ def block_rows(records: pa.Table, payload: Sequence[str], chosen: Flags) -> Bloc
     offsets, blocks = unpacked(records["blocks"], np.int64)
     counts = np.diff(offsets)
     rows = np.repeat(np.arange(len(records)), counts)
-    table = records.select(["ref", "key", "rank", "position", *payload])
+    table = records.select([*BLOCK_COLUMNS, *payload])
     table = table.append_column("shared", pa.array(counts > 1))
     return BlockRows(table, blocks[chosen[rows]], rows[chosen[rows]])
 
 
+def _sort_keys(table: pa.Table, prefix: str = "") -> list[Ints]:
+    """The order of records, for `np.lexsort`: the weightiest key comes last."""
+    keys = [numbers(table[prefix + name]) for name in ("ref", "position", "rank")]
+    precedence = single(table[prefix + "precedence"])
+    if not precedence.total_values_length:  # without --prefer
+        return keys
+    places = numbers(pc.rank(precedence, tiebreaker="dense"))
+    return [*keys, places, keys[-1] & _NEWCOMER]
+
+
 def _in_order(table: pa.Table) -> Ints:
-    return np.lexsort([numbers(table[name]) for name in ("ref", "position", "rank")])
+    return np.lexsort(_sort_keys(table))
 
 
 def in_batches(waiting: pa.Table, chosen: Flags, size: int) -> Iterator[pa.Table]:
@@ -73,6 +85,7 @@ def _verdict_rows(table: pa.Table, verdicts: Verdicts, elsewhere: Flags) -> pa.T
             "kept_ref": np.where(found, refs[others], unmatched),
             "kept_rank": numbers(table["rank"])[others],
             "kept_position": numbers(table["position"])[others],
+            "kept_precedence": table["precedence"].take(others),
             "kept_key": table["key"].take(others),
             "shared": shared[rows] | shared[others],
             **{name: values[rows] for name, values in verdicts.measures._asdict().items()},
@@ -109,8 +122,7 @@ def final_verdicts(verdicts: pa.Table) -> pa.Table:
     refs, targets = numbers(verdicts["ref"]), numbers(verdicts["kept_ref"])
     order = np.argsort(refs, kind="stable")
     if (refs[order][1:] == refs[order][:-1]).any():
-        places = (numbers(verdicts[name]) for name in ("kept_position", "kept_rank"))
-        order = np.lexsort((targets, *places, np.maximum(-targets, 0), refs))
+        order = np.lexsort((*_sort_keys(verdicts, "kept_"), np.maximum(-targets, 0), refs))
         order = order[np.diff(refs[order], prepend=-1) != 0]
     return verdicts.take(order[targets[order] != ELSEWHERE])
 
@@ -122,7 +134,7 @@ def kept_ranks(verdicts: pa.Table) -> Ints:
 def shared_verdicts(verdicts: pa.Table) -> pa.Table:
     """The little that blocks must tell each other."""
     matters = pc.and_(verdicts["shared"], pc.not_equal(verdicts["kept_ref"], LOOKALIKE))
-    columns = ["ref", "block", "kept_ref", "kept_rank", "kept_position"]
+    columns = ["ref", "block", "kept_ref", "kept_precedence", "kept_rank", "kept_position"]
     return verdicts.select(columns).filter(matters)
 
 
@@ -144,3 +156,10 @@ def unsettled_blocks(shared: pa.Table) -> tuple[Ints, Ints]:
 def outside_blocks(verdicts: pa.Table, blocks: Ints) -> pa.Table:
     """The verdicts that stand when these blocks are grouped again."""
     return verdicts.filter(~np.isin(numbers(verdicts["block"]), blocks))
+
+
+def have_same_outcome(verdicts: pa.Table, others: pa.Table) -> bool:
+    """The measures are left out, as they follow from the pair."""
+    order = [("ref", "ascending"), ("block", "ascending")]
+    one, other = (t.select(["ref", "block", "kept_ref", "kept_key"]) for t in (verdicts, others))
+    return one.sort_by(order).equals(other.sort_by(order))

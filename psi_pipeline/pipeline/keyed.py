@@ -25,7 +25,7 @@ def with_values(
 ) -> pa.Table:
     """Adds the column `within`, and gives records with other values there other blocks.
 
-    `values` has text for each of `settings.key_names`. The `block_bits` of a block are spared.
+    `values` has text for each of `settings.asked_names`. The `block_bits` of a block are spared.
     """
     if not settings.within:
         return records.append_column("within", pa.repeat("", len(records)))

@@ -14,10 +14,12 @@ from psi_pipeline.events import sketch as event_sketch
 from psi_pipeline.events.model import Limits, Sequences
 from psi_pipeline.kernels import Ints
 from psi_pipeline.pipeline.keyed import with_values
+from psi_pipeline.pipeline.preference import read_merits, with_merits
 from psi_pipeline.readers.base import Reject
 from psi_pipeline.readers.crystals.batches import ParsedBatch, parse_batch
 from psi_pipeline.readers.crystals.keys import id_among, key_values, needs_keys
 from psi_pipeline.readers.events.records import gather_records
+from psi_pipeline.readers.events.spellings import Dialect
 from psi_pipeline.readers.events.survey import Survey
 from psi_pipeline.readers.sources.text import storable
 from psi_pipeline.readers.tables.rows import table_values
@@ -119,6 +121,12 @@ def crystal_records(entries: pa.Table, settings: Settings) -> Found:
     keys = [parsed.keys.get(i, {}) for i in prepared.rows.tolist()] if settings.key_names else []
     values = key_values(entries, rows, keys, prepared.sizes, settings)
     records = with_values(records, values, crystal_sketch.BLOCK_SITES, settings)
+    merits = None
+    if settings.prefer:
+        merits = read_merits(
+            values[settings.preferred], Dialect(settings.decimal, settings.date_order), settings
+        )
+    records = with_merits(records, merits, settings)
     is_in_order = bool(np.all(np.diff(rows) >= 0))
     records = records if is_in_order else records.take(np.argsort(rows, kind="stable"))
     return Found(records, rejects, frozenset().union(*parsed.keys.values()))
@@ -163,6 +171,9 @@ def event_records(rows: pa.Table, survey: Survey, place: Place, settings: Settin
         }
     )
     values = table_values(rows, found.leaders, settings)
-    return Found(
-        with_values(records, values, 0, settings), rejects, empty_periods=found.empty_periods
-    )
+    records, merits = with_values(records, values, 0, settings), None
+    if settings.prefer:
+        texts = table_values(rows, np.arange(len(rows)), settings)[settings.preferred]
+        merits = read_merits(texts, survey.dialect._replace(is_hhmm=False), settings)
+        merits = merits.best_of(found.rows, sequences.offsets, found.leaders, settings)
+    return Found(with_merits(records, merits, settings), rejects, empty_periods=found.empty_periods)

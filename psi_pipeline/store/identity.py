@@ -109,6 +109,7 @@ def write_roster(folder: Folder, name: str, records: pa.Table) -> str:
     remarks = hash_pairs(
         hash_text(records["warnings"]), numbers(records["is_own_id"]).astype(np.int64)
     )
+    remarks = hash_pairs(remarks, hash_text(records["precedence"]))
     plain = ["digest", "is_own_id", "is_repeated", "origin", "position", "occurrence", "row"]
     roster = records.select(plain).append_column("name", pa.array(names))
     return write_spread(folder, name, roster.append_column("remarks", pa.array(remarks)), ids)

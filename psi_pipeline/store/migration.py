@@ -32,7 +32,11 @@ def upgraded_records(records: pa.Table) -> pa.Table:
     warnings = pc.replace_substring_regex(records["warnings"], _REPEATED_IN_1, "")
     records = with_column(records, "warnings", warnings)
     records = _filled(records, is_own_id=True, is_repeated=False, within="")
-    return upgraded_payload(records)
+    return upgraded_block_rows(_filled(records, value=pa.scalar(None, pa.float64())))
+
+
+def upgraded_block_rows(rows: pa.Table) -> pa.Table:
+    return upgraded_payload(_filled(rows, precedence=b""))
 
 
 def upgraded_payload(rows: pa.Table) -> pa.Table:
@@ -50,7 +54,7 @@ def upgraded_roster(roster: pa.Table) -> pa.Table:
 
 
 def upgraded_verdicts(verdicts: pa.Table) -> pa.Table:
-    return _filled(verdicts, has_other_span=False)
+    return _filled(verdicts, has_other_span=False, kept_precedence=b"")
 
 
 def upgraded_rejects(rejects: pa.Table) -> pa.Table:

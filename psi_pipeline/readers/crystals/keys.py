@@ -1,7 +1,6 @@
 """What options find among a crystal's keys: extxyz, ASE and JSON keys, and CIF tags."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +11,7 @@ from psi_pipeline.arrays import single, with_column
 from psi_pipeline.kernels import Ints
 from psi_pipeline.readers.tables.columns import EVENT_ROLES, ID_NAMES, plain_name
 from psi_pipeline.readers.tables.rows import cell_text, joined_id, table_values
-from psi_pipeline.settings import Settings
-
-_ENERGIES = {
-    "energy": ("energy_per_atom", 1),
-    "energy_per_atom": ("energy", -1),
-}  # each from the other
+from psi_pipeline.settings import OTHER_ENERGY, Settings
 
 
 class Naming(NamedTuple):
@@ -37,7 +31,15 @@ def needs_keys(entries: pa.Table, settings: Settings) -> bool:
         return True
     if not settings.key_names or "values" not in entries.column_names:
         return False
-    return bool(entries["values"].null_count or pc.list_flatten(entries["values"]).null_count)
+    if entries["values"].null_count:
+        return True
+    cells = _cells(single(entries["values"]), settings)
+    either = (pc.coalesce(cells[n], cells[OTHER_ENERGY.get(n, n)]) for n in settings.asked_names)
+    return any(column.null_count for column in either)
+
+
+def _cells(values: pa.Array, settings: Settings) -> dict[str, pa.Array]:
+    return {name: pc.list_element(values, i) for i, name in enumerate(settings.key_names)}
 
 
 def find_key(keys: Mapping[str, Any], name: str) -> Any:
@@ -70,14 +72,14 @@ def with_table_values(entries: pa.Table, batch: pa.Table, settings: Settings) ->
     return with_column(entries, "values", pa.ListArray.from_arrays(offsets, by_row))
 
 
-def _value_among(keys: Mapping[str, Any], name: str, sites: int) -> str | None:
-    value = find_key(keys, name)
-    if value is None and name in _ENERGIES:
-        other, power = _ENERGIES[name]
-        with suppress(TypeError, ValueError):
-            value = float(find_key(keys, other)) * float(sites) ** power
-    text = cell_text(value)
-    return text and text.strip()
+def _energy(name: str, other: str | None, sites: int) -> str | None:
+    """One of the two energies, from the other."""
+    try:
+        return cell_text(
+            float(other or "") * sites if name == "energy" else float(other or "") / sites
+        )
+    except ValueError:
+        return None
 
 
 def key_values(
@@ -88,10 +90,17 @@ def key_values(
     settings: Settings,
 ) -> dict[str, pa.Array]:
     """For crystals with these rows, keys and sizes: from a table's column, else from the keys."""
-    values = {}
-    for i, name in enumerate(settings.key_names):
-        values[name] = pc.list_element(single(entries["values"]).take(rows), i)
+    found = _cells(single(entries["values"]).take(rows), settings) if settings.key_names else {}
+    for name, cells in found.items():
+        if cells.null_count and any(keys):
+            texts = (cell_text(find_key(each, name)) for each in keys)
+            found[name] = pc.coalesce(
+                cells, pa.array([t and t.strip() for t in texts], pa.string())
+            )
+    values = {name: found[name] for name in settings.asked_names}
+    for name in values.keys() & OTHER_ENERGY.keys():
         if values[name].null_count:
-            found = [_value_among(each, name, size) for each, size in zip(keys, sizes.tolist())]
-            values[name] = pc.coalesce(values[name], pa.array(found, pa.string()))
+            others = zip(found[OTHER_ENERGY[name]].to_pylist(), sizes.tolist())
+            derived = pa.array([_energy(name, *other) for other in others], pa.string())
+            values[name] = pc.coalesce(values[name], derived)
     return values
