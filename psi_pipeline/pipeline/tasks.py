@@ -41,6 +41,11 @@ class Job:
     name: str = ""  # of the task in hand: a digest of all that its result depends on
     last_try: bool = False
 
+    @property
+    def regroups(self) -> bool:
+        """Whether a newcomer can displace a stored record."""
+        return bool(self.settings.prefer) and self.command.keeps_records
+
     def work(self, what: str) -> str:
         return f"{WORK}/{self.name}.{what}"
 

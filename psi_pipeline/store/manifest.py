@@ -25,14 +25,24 @@ class Part:
     number: int
     kind: str
     size: int = 0
-    records: str = ""  # this and the next three are files
+    records: str = ""  # this and the next five are files
     roster: str = ""
-    verdicts: str | None = None
-    kept: str | None = None
+    verdicts: str | None = None  # one for each record at most
+    kept: str | None = None  # block rows
+    # With --prefer, a block is grouped anew when it changes. That takes the duplicates' block rows
+    # too, and the verdicts that each block gave, spread by block.
+    beaten: str | None = None
+    block_verdicts: str | None = None
     duplicates: int = 0
+    repeats: int = 0  # records that are not `unique`
+    novel_repeats: int = 0  # those of them that are not in a check's database
     shifted: int = 0
     warned: int = 0
     warning: str = ""  # the first, as an example
+
+    @property
+    def files(self) -> tuple[str | None, ...]:
+        return self.records, self.roster, self.verdicts, self.kept, self.beaten, self.block_verdicts
 
 
 class Staged(NamedTuple):
@@ -56,6 +66,7 @@ class Manifest:
     parts: list[Part] = field(default_factory=list)
     rejects: str | None = None
     against: str | None = None  # the database of a check
+    cited: list[Part] | None = None  # copies of its records that the check's verdicts name
     # What is left of publishing. Whoever opens the folder for writing next finishes it.
     obsolete: list[str] = field(default_factory=list)
     staged: list[Staged] = field(default_factory=list)
@@ -74,6 +85,8 @@ def load(folder: Folder) -> Manifest:
                 f"up to {FORMAT_VERSION}; upgrade psi-pipeline"
             )
         stored["parts"] = [Part(**part) for part in stored["parts"]]
+        if stored.get("cited"):
+            stored["cited"] = [Part(**part) for part in stored["cited"]]
         stored["staged"] = [Staged(*staged) for staged in stored["staged"]]
         return Manifest(**upgraded_manifest(stored))
     except (FileNotFoundError, NotADirectoryError):
@@ -86,8 +99,7 @@ def load(folder: Folder) -> Manifest:
 
 def _save(folder: Folder, manifest: Manifest) -> None:
     draft = f"{PRIVATE}/manifest.next" if folder.is_local else OUTPUT_MARKER
-    fields = vars(manifest) | {"parts": [asdict(part) for part in manifest.parts]}
-    folder.write(draft, json.dumps(fields).encode())
+    folder.write(draft, json.dumps(vars(manifest), default=asdict).encode())
     if folder.is_local:
         folder.flush([draft])
         folder.put_in_place(draft, OUTPUT_MARKER)
@@ -109,9 +121,7 @@ def write_parquet(folder: Folder, name: str, schema: pa.Schema, pieces: Iterable
 
 
 def _state_files(manifest: Manifest) -> set[str]:
-    files = {
-        f for part in manifest.parts for f in (part.records, part.roster, part.verdicts, part.kept)
-    }
+    files = {file for part in (*manifest.parts, *(manifest.cited or ())) for file in part.files}
     return {name for name in (*files, manifest.rejects) if name}
 
 

@@ -34,6 +34,14 @@ class Counts(NamedTuple):
     pairs_confirmed: int
 
 
+class Rates(NamedTuple):
+    """Shares of the records, as in a row of `runs`. Only a check knows what is novel."""
+
+    unique_rate: float | None = None
+    novel_rate: float | None = None
+    unique_novel_rate: float | None = None
+
+
 def _schema(**columns: pa.DataType) -> pa.Schema:
     return pa.schema(columns, metadata={"psi_format_version": str(FORMAT_VERSION)})
 
@@ -51,6 +59,9 @@ SCHEMAS = {
         kept_key=_TEXT,
         warnings=_TEXT,
         run=_WHOLE,
+        value=_REAL,
+        unique=_FLAG,
+        unique_key=_TEXT,
     ),
     "duplicates": _schema(
         key=_TEXT,
@@ -77,6 +88,7 @@ SCHEMAS = {
         inputs=pa.list_(_TEXT),
         settings=_TEXT,
         **dict.fromkeys(Counts._fields, _WHOLE),
+        **dict.fromkeys(Rates._fields, _REAL),
         **{f"{stage}_seconds": _REAL for stage in STAGES},
     ),
 }

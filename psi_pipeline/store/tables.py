@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from psi_pipeline.arrays import numbers, single
 from psi_pipeline.crystals.space import space_densities
 from psi_pipeline.density.curves import density_curves
-from psi_pipeline.kernels import Floats, Ints
+from psi_pipeline.kernels import Flags, Floats, Ints
 from psi_pipeline.matching.verdicts import Measures
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.folder import Folder
@@ -33,7 +33,7 @@ def _lists(offsets: Ints, values: Floats) -> pa.Array:
 def described(kind: Kind, records: pa.Table) -> Columns:
     """The columns of `records` that no verdict enters."""
     return {
-        **{name: records[name] for name in ("key", "id", "source", "size", "formula")},
+        **{name: records[name] for name in ("key", "id", "source", "size", "formula", "value")},
         "kind": pa.repeat(kind.name, len(records)),
         "psi_hash": kind.psi_hashes(records),
         "run": run_of(numbers(records["rank"])),
@@ -46,25 +46,42 @@ def measured(duplicates: pa.Table) -> Columns:
     return columns | {"mirrored": columns["mirrored"].cast(pa.bool_())}
 
 
+def _rows_of(records: pa.Table, verdicts: pa.Table) -> Ints:
+    return np.searchsorted(numbers(records["ref"]), numbers(verdicts["ref"]))
+
+
+def _outcomes(records: pa.Table, duplicates: pa.Table | None) -> tuple[Flags, pa.Array]:
+    """Whether each record stays, and the key of the one that stays for it."""
+    stays, keys = np.ones(len(records), bool), single(records["key"])
+    if duplicates is None:
+        return stays, keys
+    stays[_rows_of(records, duplicates)] = False
+    return stays, pc.replace_with_mask(keys, pa.array(~stays), single(duplicates["kept_key"]))
+
+
 def verdict_tables(
-    kind: Kind, records: pa.Table, duplicates: pa.Table | None, absent_ranks: Ints
+    kind: Kind,
+    records: pa.Table,
+    duplicates: pa.Table | None,
+    repeats: pa.Table | None,
+    absent_ranks: Ints,
 ) -> dict[str, Columns]:
-    """`duplicates` has a verdict row for each, by ref."""
-    keep, kept_keys, tables = np.ones(len(records), bool), single(records["key"]), {}
-    if duplicates is not None:
-        rows = np.searchsorted(numbers(records["ref"]), numbers(duplicates["ref"]))
-        keep[rows] = False
-        kept_keys = pc.replace_with_mask(kept_keys, pa.array(~keep), single(duplicates["kept_key"]))
-        tables["duplicates"] = {
-            "key": records["key"].take(rows),
-            "id": records["id"].take(rows),
-            "kept_key": duplicates["kept_key"],
-            "kept_id": ids_of_keys(duplicates["kept_key"]),
-            **measured(duplicates),
-        }
-    warnings = all_warnings(records, duplicates, absent_ranks)
-    judged = {"keep": keep, "kept_key": kept_keys, "warnings": warnings}
-    return tables | {"records": described(kind, records) | judged}
+    """`duplicates` has a verdict row for each, by ref; `repeats`, those among the folder's own."""
+    listed = described(kind, records) | {
+        "warnings": all_warnings(records, duplicates, absent_ranks)
+    }
+    listed["keep"], listed["kept_key"] = _outcomes(records, duplicates)
+    listed["unique"], listed["unique_key"] = _outcomes(records, repeats)
+    if duplicates is None:
+        return {"records": listed}
+    rows = _rows_of(records, duplicates)
+    pairs = {
+        "key": records["key"].take(rows),
+        "id": records["id"].take(rows),
+        "kept_key": duplicates["kept_key"],
+        "kept_id": ids_of_keys(duplicates["kept_key"]),
+    }
+    return {"records": listed, "duplicates": pairs | measured(duplicates)}
 
 
 def count_shifted(
@@ -72,7 +89,7 @@ def count_shifted(
 ) -> int:
     if duplicates is None:
         return 0
-    rows = np.searchsorted(numbers(records["ref"]), numbers(duplicates["ref"]))
+    rows = _rows_of(records, duplicates)
     shifts, mirrored = np.zeros(len(records)), np.zeros(len(records), bool)
     shifts[rows], mirrored[rows] = (
         numbers(duplicates["shift"]),

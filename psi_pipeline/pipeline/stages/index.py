@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from psi_pipeline.arrays import numbers, with_column
+from psi_pipeline.arrays import numbers, unpacked, with_column
 from psi_pipeline.kernels import Flags, Ints
 from psi_pipeline.matching.blocks import block_rows
 from psi_pipeline.pipeline.context import Run
@@ -39,6 +39,7 @@ class IndexResult:
     file: str | None = None  # of the block rows of the records that wait for a verdict
     waiting: int = 0
     heirs: int = 0
+    vacated: str | None = None  # with --prefer, a file of the blocks that lost a record
 
 
 def write_block_rows(
@@ -47,6 +48,16 @@ def write_block_rows(
     if not chosen.any():
         return None
     return write_spread(job.folder, name, *block_rows(records, KINDS[part.kind].payload, chosen))
+
+
+def with_block_rows(job: Job, part: Part, records: pa.Table, kept: Flags, beaten: Flags) -> Part:
+    """Store what later runs match with. A record that is neither waits for its verdict."""
+    kept, beaten = kept & job.command.keeps_records, beaten & job.regroups
+    return replace(
+        part,
+        kept=write_block_rows(job, job.state("kept"), part, records, kept),
+        beaten=write_block_rows(job, job.state("beaten"), part, records, beaten),
+    )
 
 
 def _result(job: Job, part: Part, records: pa.Table, waiting: Flags) -> IndexResult:
@@ -120,27 +131,45 @@ def admit_part(job: Job, task: IndexTask) -> IndexResult:
     return replace(_result(job, part, records, ~stands), heirs=len(heirs))
 
 
+def _vacated(job: Job, before: pa.Table, after: pa.Table) -> str | None:
+    if not job.regroups or len(before) == len(after):
+        return None
+    gone = before["blocks"].filter(~np.isin(numbers(before["ref"]), numbers(after["ref"])))
+    blocks = np.unique(unpacked(gone, np.int64)[1])
+    return write_spread(job.folder, job.work("vacated.arrow"), pa.table({"block": blocks}), blocks)
+
+
+def _without_void_verdicts(job: Job, task: IndexTask) -> tuple[Part, Ints]:
+    """Drops those of records that are gone; also gives the refs whose kept record is."""
+    part = task.part
+    if not task.changes or (verdicts := read_verdicts(job.folder, part)) is None:
+        return part, np.empty(0, np.int64)
+    changes = read_share(job.folder, task.changes, Share())
+    gone = numbers(changes["ref"])[numbers(changes["is_dropped"])]
+    orphans = np.isin(numbers(verdicts["kept_ref"]), gone)
+    if (void := orphans | np.isin(numbers(verdicts["ref"]), gone)).any():
+        file = write_table(job.folder, job.state("verdicts"), verdicts.filter(~void))
+        part = replace(part, verdicts=file)
+    return part, numbers(verdicts["ref"])[orphans]
+
+
 def revise_part(job: Job, task: IndexTask) -> IndexResult:
     """Drop records that are gone, and free their duplicates to be grouped again."""
-    part, records = task.part, read_records(job.folder, task.part)
-    if (changed := _changed(job, task, records)) is not None:
-        records = changed
+    stored = read_records(job.folder, task.part)
+    changed = _changed(job, task, stored)
+    records = stored if changed is None else changed
+    vacated = _vacated(job, stored, records)
     if not len(records):
-        return IndexResult(replace(part, size=0))
-    refs, freed = numbers(records["ref"]), np.zeros(len(records), bool)
-    if changed is not None or task.rewrite:
-        keep = ~np.isin(refs, duplicate_refs(job, part)) & job.command.keeps_records
-        kept = write_block_rows(job, job.state("kept"), part, records, keep)
-        part = replace(with_records(job, part, records), kept=kept)
-    if task.changes and (verdicts := read_verdicts(job.folder, part)) is not None:
-        changes = read_share(job.folder, task.changes, Share())
-        gone = numbers(changes["ref"])[numbers(changes["is_dropped"])]
-        orphans = np.isin(numbers(verdicts["kept_ref"]), gone)
-        freed = np.isin(refs, numbers(verdicts["ref"])[orphans])
-        if (void := orphans | np.isin(numbers(verdicts["ref"]), gone)).any():
-            file = write_table(job.folder, job.state("verdicts"), verdicts.filter(~void))
-            part = replace(part, verdicts=file)
-    return _result(job, part, records, freed)
+        return IndexResult(replace(task.part, size=0), vacated=vacated)
+    part, orphans = _without_void_verdicts(job, task)
+    refs = numbers(records["ref"])
+    freed, is_rewritten = np.isin(refs, orphans), changed is not None or task.rewrite
+    if is_rewritten:
+        part = with_records(job, part, records)
+    if is_rewritten or (job.regroups and freed.any()):
+        beaten = np.isin(refs, duplicate_refs(job, part))
+        part = with_block_rows(job, part, records, ~beaten & ~freed, beaten)
+    return replace(_result(job, part, records, freed), vacated=vacated)
 
 
 _ADMIT = Step("Indexing", admit_part, IndexResult)
@@ -153,6 +182,7 @@ class Indexed:
     waiting: list[IndexResult]
     added: int  # neither of these counts heirs
     removed: int
+    vacated: list[IndexResult]
 
 
 def index(run: Run, workers: Workers, new: Fingerprinted, enrolled: Enrolled) -> Indexed:
@@ -170,4 +200,5 @@ def index(run: Run, workers: Workers, new: Fingerprinted, enrolled: Enrolled) ->
         waiting=[result for result in (*old, *admitted) if result.file],
         added=sum(result.part.size for result in admitted) - heirs,
         removed=enrolled.gone - heirs,
+        vacated=[result for result in old if result.vacated],
     )
