@@ -177,9 +177,9 @@ def run(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> Non
     Group.SOURCES,
 )
 def check(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> None:
-    """Say which new records a database has already.
+    """Say which new records a database has already, and which repeat each other.
 
-    Settings default to the database's own. New records are not compared with each other.
+    Gives the unique, novel, and unique-and-novel rates. Settings default to the database's own.
     """
     _execute("check", config, {"inputs": inputs, **options})
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from psi_pipeline.errors import printable
 from psi_pipeline.pipeline.commands import Command
 from psi_pipeline.pipeline.records import PlacedReject
-from psi_pipeline.store.schemas import Counts
+from psi_pipeline.store.schemas import Counts, Rates
 
 _UPDATE = "Read {read} records: {added} new or changed, {removed} gone or replaced."
 
@@ -16,6 +16,7 @@ class Summary:
     command: Command
     out: str
     counts: Counts
+    rates: Rates
     first_rejects: list[PlacedReject]
     first_passed_over: list[PlacedReject]
     moved: int  # files
@@ -31,6 +32,17 @@ class Summary:
         if counts.records == counts.added and not counts.removed:
             return [f"Read {total}"]
         return [_UPDATE.format(**shown), f"The folder holds {total}"]
+
+    def _rates(self) -> list[str]:
+        if self.rates.novel_rate is None:
+            return []
+        names = "Unique", "novel", "unique and novel"
+        shown = (
+            f"{name}: {rate:.1%} ({round(rate * self.counts.records):,})"
+            for name, rate in zip(names, self.rates)
+            if rate is not None
+        )
+        return ["; ".join(shown) + "."]
 
     def _cautions(self) -> list[str]:
         counts, lines = self.counts, []
@@ -80,5 +92,5 @@ class Summary:
         return lines
 
     def lines(self) -> list[str]:
-        lines = (*self._totals(), *self._cautions(), *self.reject_lines())
+        lines = (*self._totals(), *self._rates(), *self._cautions(), *self.reject_lines())
         return [printable(line) for line in (*lines, f"Tables are in {self.out}")]

@@ -17,12 +17,13 @@ from psi_pipeline.explain.comparison import compare_records
 from psi_pipeline.explain.records import find_records
 from psi_pipeline.matching.blocks import LOOKALIKE
 from psi_pipeline.pipeline.commands import COMMANDS
+from psi_pipeline.readers.sources.listing import OUTPUT_MARKER
 from psi_pipeline.report import overview
 from psi_pipeline.report.scenes import element_styles, scene_of
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.identity import read_records
-from psi_pipeline.store.manifest import Manifest, load
+from psi_pipeline.store.manifest import Manifest, Part, load
 from psi_pipeline.store.spread import read_table
 from psi_pipeline.store.tables import read_public
 
@@ -88,6 +89,16 @@ def _lookalikes(folder: Folder, manifest: Manifest, records: pa.Table) -> tuple[
     return unique, total - len(found) + len(unique)
 
 
+def _kept_parts(folder: Folder, manifest: Manifest) -> tuple[Folder, list[Part]]:
+    """Where the kept records are. A check of format 1 has no copies of its database's."""
+    if manifest.cited is not None:
+        return folder, manifest.cited
+    if not manifest.against:
+        return folder, manifest.parts
+    database = Folder(manifest.against)
+    return database, load(database).parts if database.exists(OUTPUT_MARKER) else []
+
+
 def _content(folder: Folder, manifest: Manifest) -> Entry:
     settings = Settings.from_config(manifest.settings)
     records = read_public(folder, "records", ["key", "kind", "source", "psi_hash", "keep"])
@@ -99,14 +110,11 @@ def _content(folder: Folder, manifest: Manifest) -> Entry:
     lookalikes, lookalike_count = _lookalikes(folder, manifest, records)
 
     entries = (*groups, *calls, *lookalikes)
-    home = Folder(manifest.against) if manifest.against else folder
     others = {
         r.key: r for r in find_records(folder, manifest.parts, "key", {e["key"] for e in entries})
     }
-    kept = {
-        r.key: r
-        for r in find_records(home, load(home).parts, "key", {e["kept_key"] for e in entries})
-    }
+    home, parts = _kept_parts(folder, manifest)
+    kept = {r.key: r for r in find_records(home, parts, "key", {e["kept_key"] for e in entries})}
 
     def drawn(chosen: list[Entry], apart: bool = False) -> Iterable[Entry]:
         for entry in chosen:

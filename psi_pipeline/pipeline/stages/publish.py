@@ -23,13 +23,14 @@ from psi_pipeline.pipeline.summary import Summary
 from psi_pipeline.readers.sources.urls import without_secrets
 from psi_pipeline.store import manifest
 from psi_pipeline.store.folder import WORK
-from psi_pipeline.store.manifest import Manifest, Staged
+from psi_pipeline.store.manifest import Manifest, Part, Staged
 from psi_pipeline.store.schemas import (
     FORMAT_VERSION,
     SCHEMAS,
     STAGES,
     WHOLE_TABLES,
     Counts,
+    Rates,
     part_name,
 )
 from psi_pipeline.store.tables import read_public
@@ -67,6 +68,16 @@ def _counts(outcomes: Outcomes) -> Counts:
     )
 
 
+def _rates(run: Run, counts: Counts, parts: list[Part]) -> Rates:
+    if not counts.records or not run.job.command.gives_verdicts:
+        return Rates()
+    unique = counts.records - sum(part.repeats for part in parts)
+    if not run.database:
+        return Rates(unique / counts.records)
+    both = counts.kept - sum(part.novel_repeats for part in parts)
+    return Rates(*(count / counts.records for count in (unique, counts.kept, both)))
+
+
 def _summary(run: Run, outcomes: Outcomes) -> Summary:
     counts, parts, failure = _counts(outcomes), outcomes.written.parts, None
     if not counts.read and not (counts.sources_unchanged and parts):
@@ -77,6 +88,7 @@ def _summary(run: Run, outcomes: Outcomes) -> Summary:
         command=run.job.command,
         out=str(run.job.folder),
         counts=counts,
+        rates=_rates(run, counts, parts),
         first_rejects=outcomes.written.rejects.rejects.first,
         first_passed_over=outcomes.written.rejects.passed_over.first,
         moved=len(outcomes.enrolled.moved),
@@ -87,7 +99,7 @@ def _summary(run: Run, outcomes: Outcomes) -> Summary:
     )
 
 
-def _stage_run_row(run: Run, counts: Counts, seconds: Mapping[str, float]) -> Staged:
+def _stage_run_row(run: Run, summary: Summary, seconds: Mapping[str, float]) -> Staged:
     versions = {"psi-pipeline": __version__} | {m.__name__: m.__version__ for m in (np, numba, pa)}
     inputs = map(without_secrets, run.request.inputs[:100])
     row = {
@@ -98,7 +110,8 @@ def _stage_run_row(run: Run, counts: Counts, seconds: Mapping[str, float]) -> St
         "versions": json.dumps(versions),
         "inputs": [name.encode(errors="replace").decode() for name in inputs],
         "settings": json.dumps(run.job.settings.as_config()),
-        **counts._asdict(),
+        **summary.counts._asdict(),
+        **summary.rates._asdict(),
         **{f"{stage}_seconds": seconds[stage] for stage in STAGES},
     }
     columns = {name: [value] for name, value in row.items()}
@@ -142,6 +155,7 @@ def _next_manifest(run: Run, outcomes: Outcomes, run_row: Staged) -> Manifest:
         parts=written.parts,
         rejects=written.rejects.state,
         against=str(run.database.folder) if run.database else None,
+        cited=written.cited,
         obsolete=[part_name(table, number) for number in sorted(gone) for table in by_part],
         staged=[*_stage_upgrades(run), *written.staged, run_row],
     )
@@ -153,7 +167,7 @@ def publish(run: Run, outcomes: Outcomes, seconds: Mapping[str, float]) -> Summa
     if run.request.rebuild and run.published.parts and would_lose_records:
         refusal = "not rebuilt, as inputs could not be read; the old tables stand"
         raise PsiError("\n".join([refusal, *summary.reject_lines()]))
-    after = _next_manifest(run, outcomes, _stage_run_row(run, summary.counts, seconds))
+    after = _next_manifest(run, outcomes, _stage_run_row(run, summary, seconds))
     run.verify_lock()
     manifest.publish(run.job.folder, run.published, after)
     return summary

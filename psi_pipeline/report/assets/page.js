@@ -98,9 +98,15 @@ const limits = [
   settings.max_shift != null && `shifts up to ${settings.max_shift}`,
   settings.within?.length > 0 && `only within ${settings.within.join(", ")}`,
   settings.scale_free && "scale-free",
+  settings.prefer && `preferring ${settings.prefer}`,
+  settings.ignore?.length > 0 && `without ${settings.ignore.join(", ")}`,
+  settings.any_elements && "any elements",
+  settings.occupancy_tolerance > 0 && `occupancies within ${settings.occupancy_tolerance}`,
+  settings.layers && "cells with a vacuum gap are sheets",
 ].filter(Boolean).join("; ");
 const totals = [[run.records, "records"], [run.kept, checking ? "new" : "kept"], [run.duplicates, checking ? "in the database" : "duplicates"],
   [data.groups.total, "groups"], [run.rejected, "rejected"], [run.warned, "with warnings"]];
+const rates = [[run.unique_rate, "unique"], [run.novel_rate, "novel"], [run.unique_novel_rate, "unique and novel"]];
 const sections = { distances: "Distances", groups: "Largest groups", calls: "Closest calls", lookalikes: "Kept apart", sources: "Sources", rejects: "Rejects" };
 
 fill(document.getElementById("report"), {}, [
@@ -111,6 +117,8 @@ fill(document.getElementById("report"), {}, [
     `${count(run.shifted)} of the duplicates are shifted or reversed in time. `,
     settings.max_shift == null ? "If the time of day matters, run with --max-shift 0." : "--max-shift allows that."),
   html("div", { class: "totals" }, totals.map(([n, name]) => html("div", {}, html("b", {}, count(n)), name))),
+  run.novel_rate != null && html("div", { class: "totals", id: "rates" },
+    rates.map(([rate, name]) => html("div", {}, html("b", {}, `${(100 * rate).toFixed(1)}%`), name))),
   html("nav", {}, Object.entries(sections).map(([id, title]) => html("a", { href: `#${id}` }, title))),
   html("section", { id: "distances" }, html("h2", {}, "Distances against the limits"),
     note(!kinds ? "There are no duplicates." : data.histograms.some((histogram) => histogram.limit)
