@@ -30,6 +30,7 @@ from psi_pipeline.readers.tables.columns import Layout, find_header, find_layout
 from psi_pipeline.readers.tables.headerless import bare_times, read_bare_times
 from psi_pipeline.readers.tables.rows import (
     SAMPLED_ROWS,
+    OwnRows,
     Table,
     by_role,
     trimmed,
@@ -175,6 +176,14 @@ def _ahead(items: Iterator[Any]) -> Iterator[Any]:
             item = following.result()
 
 
+def _flawed_texts(data: memoryview, ends: Array, flaws: pa.Array | None) -> dict[int, str]:
+    rows = [] if flaws is None else np.flatnonzero(numbers(flaws.is_valid())).tolist()
+    return {
+        row: decode_unmarked(bytes(data[ends[row - 1] if row else 0 : ends[row]])).rstrip("\r\n")
+        for row in rows
+    }
+
+
 def _batches(
     row_blocks: Iterator[Any], width: int, separator: str, table: Table
 ) -> Iterator[pa.Table]:
@@ -187,6 +196,9 @@ def _batches(
             _refuse_swallowed_rows(columns, lines, separator)
         if table.lacks_sample():
             table.take_sample([column[:SAMPLED_ROWS].to_pylist() for column in columns].__getitem__)
+        if table.on_rows:
+            cells = pa.table([decode_column(each)[0] for each in columns], names=layout.header)
+            table.on_rows(OwnRows(lines, cells, _flawed_texts(data, ends, flaws), separator))
         text = {}
         for i in {i for found in layout.columns.values() for i in found}:
             text[i], guessed = decode_column(columns[i])

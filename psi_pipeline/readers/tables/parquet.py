@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from psi_pipeline.readers.base import Format
 from psi_pipeline.readers.sources.opening import Source
 from psi_pipeline.readers.tables.columns import find_layout
-from psi_pipeline.readers.tables.rows import SAMPLED_ROWS, Table, by_role
+from psi_pipeline.readers.tables.rows import SAMPLED_ROWS, OwnRows, Table, by_role
 from psi_pipeline.settings import Settings
 
 
@@ -25,7 +25,10 @@ def _table_of(
     def batches() -> Iterator[pa.Table]:
         row = 1
         names = [schema.names[i] for i in wanted]
-        for batch in read(names, 500_000 if layout.kind == "events" else 2000):
+        size = 2000 if layout.kind != "events" else 50_000 if table.on_rows else 500_000
+        for batch in read(schema.names if table.on_rows else names, size):
+            if table.on_rows:
+                table.on_rows(OwnRows(np.arange(row, row + len(batch)), pa.table(batch), {}))
             columns = {i: batch.column(name) for i, name in zip(wanted, names)}
             for i, column in columns.items():
                 if pa.types.is_dictionary(column.type):

@@ -3,6 +3,7 @@
 import datetime as dt
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -29,6 +30,15 @@ class Row(NamedTuple):
     flaw: str | None = None  # why it is unusable
 
 
+class OwnRows(NamedTuple):
+    """Some rows as the user has them, with every column."""
+
+    lines: Ints
+    cells: pa.Table  # under their headings, which may repeat
+    unreadable: dict[int, str]  # by row: the text of one that `cells` cannot hold
+    separator: str | None = None
+
+
 @dataclass
 class Table:
     """Batches have a column for each role, `line`, and `flaw`: why a row is unusable, or null."""
@@ -39,6 +49,7 @@ class Table:
     decimal: str | None = None  # "point" where the format fixes it; "unsure" beside semicolons
     notes: set[str] = field(default_factory=set)  # warnings; complete once the batches are read
     sample: dict[str, list[str]] = field(default_factory=dict)  # of each unused column, likewise
+    on_rows: Callable[[OwnRows], None] | None = None  # if set, it is called before each batch
 
     def lacks_sample(self) -> bool:
         return self.layout.kind == "events" and len(self.sample) < len(set(self.layout.unused))
@@ -126,6 +137,31 @@ def _cells_at(rows: list[Sequence[Any]], i: int) -> list[Any]:
     return [cells[i] for cells in rows if i < len(cells)]
 
 
+def _own_column(values: list[Any]) -> pa.Array:
+    """Of its values' type if they have one, and else text."""
+    types = set(map(type, values)) - {type(None)}
+    if len(types) == 1 and not types & {list, dict, memoryview}:
+        with suppress(pa.ArrowException, OverflowError, UnicodeError):
+            if not isinstance((column := pa.array(values)).type, pa.BaseExtensionType):
+                return column
+    return pa.array(map(cell_text, values), pa.string()) if types else pa.nulls(len(values))
+
+
+def _own_rows(header: Sequence[str], rows: list[Row]) -> OwnRows:
+    names = [*header, *[""] * (max(len(row.cells) for row in rows) - len(header))]
+    columns = [
+        _own_column([row.cells[i] if i < len(row.cells) else None for row in rows])
+        for i in range(len(names))
+    ]
+    unreadable = {
+        i: storable(f"{row.flaw}: {cell_text(list(row.cells))}")
+        for i, row in enumerate(rows)
+        if row.flaw
+    }
+    cells = pa.table(columns, names=list(map(storable, names)))
+    return OwnRows(np.array([row.line for row in rows]), cells, unreadable)
+
+
 def _batches(table: Table, rows: Iterable[Row]) -> Iterator[pa.Table]:
     layout = table.layout
     wanted = sorted({i for found in layout.columns.values() for i in found})
@@ -141,6 +177,8 @@ def _batches(table: Table, rows: Iterable[Row]) -> Iterator[pa.Table]:
             )
             for i in wanted
         }
+        if table.on_rows:
+            table.on_rows(_own_rows(layout.header, chunk))
         lines, _, flaws = zip(*chunk)
         yield by_role(layout, columns, pa.array(lines, pa.int64()), pa.array(flaws, pa.string()))
 
