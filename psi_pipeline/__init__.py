@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from psi_pipeline.api import Results, compare, deduplicate, features, space_densities
+    from psi_pipeline.api import Results, compare, deduplicate, export, features, space_densities
     from psi_pipeline.density.sequence import PeriodicSequence
     from psi_pipeline.errors import PsiError
 
@@ -19,6 +19,7 @@ __all__ = [
     "Results",
     "compare",
     "deduplicate",
+    "export",
     "features",
     "space_densities",
 ]

@@ -21,6 +21,7 @@ from psi_pipeline.explain.loading import file_contents, load_records, scratch_re
 from psi_pipeline.explain.objects import load_object, load_objects, object_contents
 from psi_pipeline.explain.records import CrystalRecord, Record, find_records
 from psi_pipeline.explain.verdict import Comparison
+from psi_pipeline.exporting.run import Exported, export_folder
 from psi_pipeline.kernels import Floats
 from psi_pipeline.pipeline.records import PlacedReject
 from psi_pipeline.pipeline.request import Request
@@ -116,6 +117,22 @@ def features(records: Any, **options: Any) -> pd.DataFrame:
         for reject in contents.rejects:
             raise PsiError(f"record {reject.id or reject.source}: {reject.reason}")
         return frames.feature_frame(contents.tables, "id")
+
+
+def export(
+    folder: str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    *,
+    sources: Sequence[str | os.PathLike[str]] = (),
+    query: str | None = None,
+) -> Exported:
+    """Write an output folder's kept records to `path`, as `psi export` does, and count them.
+
+    `sources` and `query` are for inputs that their stored names do not open, such as a database
+    with a password. Raises PsiError, and writes nothing, if a source has changed or gone.
+    """
+    given: Any = [sources] if _is_path(sources) else sources
+    return export_folder(Folder(folder), os.fspath(path), list(map(os.fspath, given)), query)
 
 
 class Results:

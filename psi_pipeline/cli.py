@@ -240,6 +240,44 @@ def report(folder: Annotated[str, typer.Argument(metavar="DIR")]) -> None:
     _say(f"The report is {write_report(folder)}")
 
 
+@_command()
+def export(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="The --out of a run or a check.")],
+    output: Annotated[
+        str,
+        typer.Option(
+            "-o",
+            "--output",
+            "--out",
+            metavar="PATH",
+            help=".csv, .tsv or .parquet for tables; .extxyz or .db for crystals; or a folder.",
+        ),
+    ],
+    source: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="INPUT",
+            help="An input that its stored name does not open, such as a URL with its password.",
+        ),
+    ] = None,
+    query: Annotated[
+        str | None, typer.Option(metavar="SQL", help="The run's --query, which is not stored.")
+    ] = None,
+) -> None:
+    """Write the kept records, with the number of copies of each.
+
+    \b
+    psi export results -o cleaned.csv
+    psi export results -o cleaned_cifs
+
+    The sources are read again, and must be as the run found them.
+    """
+    from psi_pipeline.exporting.run import export_folder
+    from psi_pipeline.store.folder import Folder
+
+    _say(str(export_folder(Folder(folder), output, source or [], query)))
+
+
 @_command(Group.RADII, Group.EVENTS, Group.SOURCES, Group.SPACE)
 def plot(
     record: Annotated[str, typer.Argument(metavar="INPUT", help="A file, or FILE#ID.")],

@@ -13,7 +13,7 @@ LAYERS = [
     *("errors", "limits", "options", "settings", "kernels", "arrays"),
     *("density", "crystals", "events", "matching"),
     *("readers.sources", "readers.base", "readers.tables", "readers.crystals", "readers.events"),
-    *("readers", "store", "pipeline", "explain", "report"),
+    *("readers", "store", "pipeline", "explain", "exporting", "report"),
     *("values", "config", "api", "scheduling", "cli", "__main__"),
 ]
 # Libraries that only these modules may know.

@@ -1,0 +1,1 @@
+"""`psi export`: the kept records, read again from their sources. `run.py` has the order."""

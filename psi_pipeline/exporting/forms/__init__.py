@@ -1,0 +1,1 @@
+"""The forms of an export. Each is a `base.Form`."""
