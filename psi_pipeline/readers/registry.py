@@ -19,6 +19,7 @@ from psi_pipeline.readers.crystals import (
 )
 from psi_pipeline.readers.crystals.cif import blocks
 from psi_pipeline.readers.crystals.entry import Entry, numbered
+from psi_pipeline.readers.events.gtfs import feed
 from psi_pipeline.readers.sources.listing import HIDDEN
 from psi_pipeline.readers.sources.names import archive_kind, stem_of, suffix_of, unpacked_name
 from psi_pipeline.readers.sources.opening import Source
@@ -29,6 +30,7 @@ from psi_pipeline.settings import Settings
 Item = Entry | Table
 # Where the contents of several fit, the first counts.
 FORMATS: tuple[Format[Item], ...] = (
+    feed.STOP_TIMES,
     blocks.CIF,
     poscar.XDATCAR,
     poscar.POSCAR,
@@ -116,6 +118,7 @@ def read_source(source: Source, settings: Settings) -> Iterator[Item]:
     if first is None:
         raise BadInput("it holds no structures")
     if isinstance(first, Table):
+        first = feed.whole_feed(first, source, settings) if first.layout.is_feed else first
         return chain([first], items)
     entries = (item for item in chain([first], items) if isinstance(item, Entry))
     return numbered(entries, stem_of(source.label))

@@ -119,6 +119,8 @@ class _OriginReader:
                 self._add(source.name, stem_of(source.label), read_source(source, settings))
             except Exception as error:  # each library has exceptions of its own for a broken file
                 is_members = source.name != origin.name and not isinstance(error, TooLarge)
+                if isinstance(error, Unrelated) and source.has_feed_beside and is_members:
+                    continue
                 if not is_members or may_pass(error) or is_out_of_space(error):
                     raise
                 if isinstance(error, Unrelated):
@@ -141,7 +143,8 @@ def _read_origin(job: Job, spool: Spool, ranked: Ranked, give_up: bool, result: 
         if may_pass(error) and not job.last_try:
             raise ConnectionError(_reason(error, origin)) from None
         if isinstance(error, Unrelated) and not origin.named:
-            reader.pass_over(origin.name, error)
+            if not origin.has_feed_beside:
+                reader.pass_over(origin.name, error)
             result.unrelated.append(origin.name)
         else:
             reader.reject(origin.name, error)

@@ -1,30 +1,19 @@
 """Gather the rows of an event table into records. One bad row rejects its whole record."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pyarrow as pa
 
 from psi_pipeline.arrays import join_warnings
 from psi_pipeline.events.model import Sequences
 from psi_pipeline.events.periods import lay_out
-from psi_pipeline.kernels import Flags, Ints
-from psi_pipeline.readers.base import Reject
+from psi_pipeline.kernels import Flags
+from psi_pipeline.readers.events.gathered import EventRecords
 from psi_pipeline.readers.events.gathering import Gatherer
+from psi_pipeline.readers.events.gtfs.trips import gather_trips
 from psi_pipeline.readers.events.logs import stretch
 from psi_pipeline.readers.events.remarks import Doubts
 from psi_pipeline.readers.events.survey import Survey
 from psi_pipeline.settings import Settings
-
-
-class EventRecords(NamedTuple):
-    ids: pa.Array
-    leaders: Ints  # each record's first row
-    warnings: pa.Array
-    in_seconds: Flags
-    sequences: Sequences
-    rejects: list[Reject]
-    empty_periods: int  # that --split made no record of
 
 
 def _doubt_coinciding(doubts: Doubts, sequences: Sequences, is_undated: Flags, column: str) -> None:
@@ -41,6 +30,8 @@ def _doubt_coinciding(doubts: Doubts, sequences: Sequences, is_undated: Flags, c
 
 def gather_records(table: pa.Table, survey: Survey, settings: Settings) -> EventRecords:
     """`table` holds all the rows of its ids, in the order of their lines."""
+    if survey.layout.is_feed:
+        return gather_trips(table, settings)
     steps = Gatherer(table, survey, settings)
     steps.check_rows()
     if settings.split:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import numbers
+from psi_pipeline.arrays import numbers, text_bytes
 from psi_pipeline.errors import BadInput
 from psi_pipeline.events.ticks import MISSING, pair, pairs_of_floats
 from psi_pipeline.kernels import Array, Ints
@@ -60,6 +60,25 @@ def _typed(column: pa.Array) -> Times | None:
     if pa.types.is_duration(kind):
         return _over(column.cast(pa.duration("ns")).cast(pa.int64()), NANO, DURATION)
     return None
+
+
+def _clocks(text: pa.Array) -> Times | None:
+    """If every value is H:MM:SS, HH:MM:SS or empty. A timetable has too many to parse singly."""
+    text = text.fill_null("")
+    sizes = np.diff(text_bytes(text)[0])
+    is_empty = sizes == 0
+    if not (is_empty | (sizes == 7) | (sizes == 8)).all():
+        return None
+    offsets, data = text_bytes(pc.ascii_lpad(text, 8, "0"))
+    cells = data[offsets[0] : offsets[-1]].reshape(-1, 8).T - np.uint8(ord("0"))
+    has_colons = (cells[[2, 5]] == ord(":") - ord("0")).all(axis=0)
+    has_digits = (cells[[0, 1, 4, 7]] <= 9).all(axis=0) & (cells[[3, 6]] <= 5).all(axis=0)
+    if not (is_empty | (has_colons & has_digits)).all():
+        return None
+    hours, minutes, seconds = ((cells[i] * 10 + cells[i + 1]).astype(np.int64) for i in (0, 3, 6))
+    times = _over(pa.array((3600 * hours + 60 * minutes + seconds) * NANO), NANO, CLOCK)
+    times.pairs[is_empty], times.kinds[is_empty] = MISSING, EMPTY
+    return times
 
 
 def _cast(text: pa.Array, dialect: Dialect) -> Times | None:
@@ -115,7 +134,7 @@ def parse_times(column: pa.Array, dialect: Dialect) -> Times:
         if column.type not in (pa.string(), pa.large_string()):
             dialect = dialect._replace(decimal="point")
         column = column.cast(pa.string()) if pa.types.is_temporal(column.type) else as_text(column)
-        times = _cast(column, dialect) or _one_by_one(column, dialect)
+        times = _cast(column, dialect) or _clocks(column) or _one_by_one(column, dialect)
     if column.null_count:
         absent = numbers(column.is_null())
         times.pairs[absent], times.kinds[absent] = MISSING, EMPTY

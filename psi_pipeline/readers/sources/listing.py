@@ -2,16 +2,18 @@
 
 import glob
 import os
+import posixpath
 import re
 import stat
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from psi_pipeline.errors import BadInput, brief
 from psi_pipeline.readers.sources.databases import database_name
+from psi_pipeline.readers.sources.feeds import Feeds, is_companion, is_stop_times
 from psi_pipeline.readers.sources.names import SQLITE_SUFFIXES, is_hidden, suffix_of
 from psi_pipeline.readers.sources.text import storable
 from psi_pipeline.readers.sources.urls import is_database, is_url, scrub, without_secrets
@@ -38,6 +40,14 @@ class Origin:
     table: str | None = None
     query: str | None = None
     has_result_beside: bool = False  # a CONTCAR in the same folder
+    has_feed_beside: bool = False  # and so it may be a table of that GTFS feed
+    companions: tuple["Origin", ...] = ()  # the files that are read with it
+
+    def with_companions(self, others: Iterable["Origin"]) -> "Origin":
+        """A change to one of them is a change to this."""
+        companions = tuple(sorted(others, key=lambda other: other.label))
+        stamp = "+".join(origin.stamp for origin in (self, *companions))
+        return replace(self, stamp=stamp, companions=companions)
 
 
 @dataclass
@@ -66,7 +76,15 @@ def _local_file(path: str, named: bool, is_known: IsKnown) -> Origin:
     if suffix_of(real) in SQLITE_SUFFIXES and os.path.exists(real + "-wal"):
         stamp = uuid.uuid4().hex
     label = os.path.basename(real if is_known(real) else path)
-    return Origin(storable(real), real, storable(label), status.st_size, stamp, named)
+    origin = Origin(storable(real), real, storable(label), status.st_size, stamp, named)
+    if not is_stop_times(path):
+        return origin
+    folder, name = os.path.split(path)
+    beside = (other for other in os.listdir(folder or ".") if is_companion(other, name))
+    return origin.with_companions(
+        replace(_local_file(os.path.join(folder, other), False, is_known), label=other)
+        for other in beside
+    )
 
 
 def _walk(folder: str, listing: Listing, seen: set[str], out: str | None) -> Iterator[str]:
@@ -159,19 +177,29 @@ def _remote(location: str, listing: Listing) -> Iterator[Origin]:
     root = re.split(r"[^/]*[*?[]", path)[0]
     outputs = [p.removesuffix(OUTPUT_MARKER) for p in found if p.endswith(OUTPUT_MARKER)]
     prefix = location[: location.rindex(path)] if path in location else None
-    for file, info in found.items():
-        tops = (file.removeprefix(out).partition("/")[0] for out in outputs if file.startswith(out))
-        if info["type"] == "directory" or any(map(_OUTPUT.fullmatch, tops)):
-            continue
+
+    def origin_of(file: str, info: dict[str, Any]) -> Origin:
         url = location if web else fs.unstrip_protocol(file) if prefix is None else prefix + file
-        if not named and is_hidden(file.removeprefix(root)):
-            listing.passed_over[without_secrets(url)] = HIDDEN
-            continue
         marks = [info[key] for key in ("ETag", "etag", "generation", "mtime") if info.get(key)]
         stamp = f"{info.get('size')}-{marks[0]}" if marks else uuid.uuid4().hex
         name = without_secrets(url)
         label = name.partition("?")[0] if web else name
-        yield Origin(name, url, label, info.get("size") or UNKNOWN_SIZE, stamp, named)
+        return Origin(name, url, label, info.get("size") or UNKNOWN_SIZE, stamp, named)
+
+    for file, info in found.items():
+        tops = (file.removeprefix(out).partition("/")[0] for out in outputs if file.startswith(out))
+        if info["type"] == "directory" or any(map(_OUTPUT.fullmatch, tops)):
+            continue
+        origin = origin_of(file, info)
+        if not named and is_hidden(file.removeprefix(root)):
+            listing.passed_over[origin.name] = HIDDEN
+        elif is_stop_times(file) and not web:
+            beside = fs.ls(posixpath.dirname(file), detail=True)
+            yield origin.with_companions(
+                origin_of(each["name"], each) for each in beside if is_companion(each["name"], file)
+            )
+        else:
+            yield origin
 
 
 def _database(location: str, table: str | None, query: str | None) -> Origin:
@@ -216,9 +244,11 @@ def list_origins(
         o for o in origins.values() if o.size and o.label.rpartition("/")[2][:7] == "CONTCAR"
     )
     folders = {os.path.dirname(origin.name) for origin in results}
-    for name in sorted(origins):
-        is_beside = bool(folders) and os.path.dirname(name) in folders
-        listing.origins.append(
-            replace(origins[name], has_result_beside=True) if is_beside else origins[name]
-        )
+    feeds = Feeds(origins)
+    for name, origin in sorted(origins.items()):
+        if folders and os.path.dirname(name) in folders:
+            origin = replace(origin, has_result_beside=True)
+        if not feeds.own(name):
+            is_beside = feeds.may_own(name) and not origin.named
+            listing.origins.append(replace(origin, has_feed_beside=True) if is_beside else origin)
     return listing

@@ -7,13 +7,15 @@ import shutil
 import tarfile
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import IO, Any
+from functools import partial
+from typing import IO, Any, NamedTuple
 
 from psi_pipeline import limits
 from psi_pipeline.errors import BadInput
+from psi_pipeline.readers.sources.feeds import Feeds, is_companion, is_stop_times
 from psi_pipeline.readers.sources.listing import Origin
 from psi_pipeline.readers.sources.names import archive_kind, is_hidden, unpacked_name
 from psi_pipeline.readers.sources.text import storable
@@ -77,6 +79,8 @@ class Source:
     path: str | None = None  # if it is a plain local file
     has_result_beside: bool = False  # a CONTCAR in the same folder
     is_hidden: bool = False  # within its archive
+    has_feed_beside: bool = False  # and so it may be a table of that GTFS feed
+    companions: Callable[[], Iterable["Source"]] = tuple  # the files that are read with it
 
     def read(self) -> bytes:
         with self.open() as stream:
@@ -129,21 +133,41 @@ def _source(
     return Source(name, label, named, unpacked)
 
 
-def _members(archive: Source) -> Iterator[tuple[str, Callable[[], Any]]]:
-    """Regular files only: links in an archive are never followed, and nothing is extracted."""
-    if archive_kind(archive.label) == "zip":
-        with archive.local_path() as path, zipfile.ZipFile(path) as bundle:
-            for info in sorted(bundle.infolist(), key=lambda info: info.filename):
-                if not info.is_dir() and info.external_attr >> 28 != 0o12:
-                    yield info.filename, lambda info=info: bundle.open(info)  # type: ignore[misc]
-        return
+class _Member(NamedTuple):
+    name: str
+    open: Callable[[], Any]
+
+
+def _member(name: str, open_member: Callable[[], Any]) -> _Member:
+    return _Member(storable(name.replace("\\", "/")).removeprefix("./"), open_member)
+
+
+def _tar_members(archive: Source) -> Iterator[_Member]:
     with archive.open() as stream, tarfile.open(fileobj=stream, mode="r|") as tape:
         for member in tape:
             if member.isfile():
-                yield member.name, lambda member=member: tape.extractfile(member)  # type: ignore[misc]
+                yield _member(member.name, partial(tape.extractfile, member))
         # tarfile takes a cut-off archive for a finished one; a whole one ends in zeros.
         if tape.fileobj.tell() < tape.offset + tarfile.BLOCKSIZE:  # type: ignore[union-attr]
             raise BadInput("the archive is cut short")
+
+
+@contextmanager
+def _members(archive: Source) -> Iterator[tuple[Callable[[], Iterable[_Member]], Feeds]]:
+    """A way to go through its members, and the feeds among them, which only a zip lists at once.
+
+    Regular files only: links in an archive are never followed, and nothing is extracted.
+    """
+    if archive_kind(archive.label) != "zip":
+        yield partial(_tar_members, archive), Feeds(())
+        return
+    with archive.local_path() as path, zipfile.ZipFile(path) as bundle:
+        members = [
+            _member(info.filename, partial(bundle.open, info))
+            for info in sorted(bundle.infolist(), key=lambda info: info.filename)
+            if not info.is_dir() and info.external_attr >> 28 != 0o12
+        ]
+        yield lambda: members, Feeds(member.name for member in members)
 
 
 def _expand(source: Source, allowance: _Allowance, depth: int) -> Iterator[Source]:
@@ -152,11 +176,23 @@ def _expand(source: Source, allowance: _Allowance, depth: int) -> Iterator[Sourc
         return
     if depth == _DEEPEST:
         raise BadInput(f"archives are nested more than {_DEEPEST} deep")
-    for name, open_member in _members(source):
-        name = storable(name.replace("\\", "/")).removeprefix("./")
-        member = _source(f"{source.name}/{name}", name, False, open_member, allowance)
-        member.is_hidden = is_hidden(name)
-        yield from [member] if member.is_hidden else _expand(member, allowance, depth + 1)
+
+    def source_of(member: _Member) -> Source:
+        return _source(f"{source.name}/{member.name}", member.name, False, member.open, allowance)
+
+    def companions_of(name: str) -> Iterator[Source]:
+        return (source_of(other) for other in members() if is_companion(other.name, name))
+
+    with _members(source) as (members, feeds):
+        for member in members():
+            if feeds.own(member.name):
+                continue
+            found = source_of(member)
+            found.is_hidden = is_hidden(member.name)
+            found.has_feed_beside = feeds.may_own(member.name)
+            if is_stop_times(member.name):
+                found.companions = partial(companions_of, member.name)
+            yield from [found] if found.is_hidden else _expand(found, allowance, depth + 1)
 
 
 def sources_of(origin: Origin) -> Iterator[Source]:
@@ -179,4 +215,6 @@ def sources_of(origin: Origin) -> Iterator[Source]:
     )
     source.path = origin.location if plain else None
     source.has_result_beside = origin.has_result_beside
+    source.has_feed_beside = origin.has_feed_beside
+    source.companions = lambda: (each for other in origin.companions for each in sources_of(other))
     return _expand(source, allowance, 0)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from psi_pipeline.errors import BadInput, Unrelated
+from psi_pipeline.readers.tables.stop_times import STOP_TIME_COLUMNS, are_stop_times
 from psi_pipeline.readers.tables.weekdays import weekday_columns
 from psi_pipeline.settings import UNIT_NAMES, Settings
 
@@ -63,6 +64,11 @@ class Layout:
     @property
     def is_roster(self) -> bool:
         return any(role in self.columns for role in WEEKDAY_ROLES)
+
+    @property
+    def is_feed(self) -> bool:
+        """Whether it is a GTFS feed's stop times."""
+        return "stop_sequence" in self.columns
 
 
 def key_role(name: str) -> str:
@@ -127,6 +133,29 @@ def _roster_columns(header: Sequence[str], free: list[str], known: Found) -> Fou
     return days and sole | known | days
 
 
+def _feed_layout(
+    header: Sequence[str], found: Found, missing: dict[str, str], settings: Settings
+) -> Layout:
+    """--column may choose the id and the label. Its other roles are meant for other files."""
+    headings, chosen = (
+        list(map(plain_name, header)),
+        dict(settings.columns).keys() & {"id", "label"},
+    )
+    if lost := sorted(chosen & missing.keys()):
+        raise BadInput(
+            f"--column {lost[0]}={missing[lost[0]]}: there is no such column "
+            f"(found: {', '.join(header[:20])})"
+        )
+    columns: Found = {
+        role: (headings.index(name),)
+        for role, name in STOP_TIME_COLUMNS.items()
+        if name in headings
+    }
+    wanted = chosen | set(map(key_role, settings.key_names))
+    columns |= {role: places for role, places in found.items() if role in wanted}
+    return Layout("events", columns, {}, (), tuple(header))
+
+
 def find_layout(header: Sequence[str], settings: Settings, may_guess: bool = True) -> Layout:
     """With `may_guess`, rosters and series are known without a column named start."""
     mapped, headings = settings.columns, [plain_name(heading) for heading in header]
@@ -153,6 +182,8 @@ def find_layout(header: Sequence[str], settings: Settings, may_guess: bool = Tru
         for n in settings.key_names
         if plain_name(n) in headings
     }
+    if are_stop_times(headings) and not columns.keys() & {"start", "center"}:
+        return _feed_layout(header, columns | keys, missing, settings)
     free = ["" if (i,) in keys.values() else heading for i, heading in enumerate(free)]
     if not columns.keys() & {"cif", "lattice_vectors", "structure", "center"}:
         names_a_value = bool(set(free) & set(_SERIES_NAMES["value"]))

@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from typing import IO, Any
@@ -26,7 +26,7 @@ from psi_pipeline.readers.sources.text import (
     decode_unmarked,
     marked_encoding,
 )
-from psi_pipeline.readers.tables.columns import Layout, find_header, find_layout
+from psi_pipeline.readers.tables.columns import Layout, find_header, find_layout, plain_name
 from psi_pipeline.readers.tables.headerless import bare_times, read_bare_times
 from psi_pipeline.readers.tables.rows import (
     SAMPLED_ROWS,
@@ -246,6 +246,22 @@ def _table_of(stream: IO[bytes], is_named: bool, settings: Settings) -> Table:
     row_blocks = _row_blocks(blocks, head[found[number].end() :], number + 2, separator)
     is_long = len(head) > _BLOCK // 8
     table.batches = _batches(_ahead(row_blocks) if is_long else row_blocks, width, separator, table)
+    return table
+
+
+def read_columns(stream: IO[bytes], names: Sequence[str], settings: Settings) -> Table:
+    """Those of these columns that it has, each as its own role. Its first line is the header."""
+    blocks = _utf8_blocks(stream, settings.encoding)
+    head = next(blocks, b"")
+    first = next(_LINE.finditer(head))[0]
+    text = decode_unmarked(first).strip()
+    separator = max(_SEPARATORS, key=text.count)
+    header = _split(text, separator)
+    found = {plain_name(name): (i,) for i, name in enumerate(header) if plain_name(name) in names}
+    table = Table(Layout("events", dict(found), {}, (), tuple(header)), iter(()))
+    if found:
+        row_blocks = _row_blocks(blocks, head[len(first) :], 2, separator)
+        table.batches = _batches(row_blocks, len(header), separator, table)
     return table
 
 

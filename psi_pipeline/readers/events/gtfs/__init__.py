@@ -1,0 +1,1 @@
+"""GTFS feeds: a trip is a record, and its stops are the labels."""
