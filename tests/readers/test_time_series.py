@@ -188,6 +188,38 @@ def test_a_bad_timestamp_among_samples_costs_its_day(tmp_path):
     assert sizes(out) == {"05": 1, "07": 0} and list(out.rejects["id"]) == ["in@2025-05-06"]
 
 
+@pytest.mark.parametrize("change", ["2025-03-30", "2025-10-26"])
+def test_a_change_of_the_clocks_is_no_gap_and_keeps_the_order_of_rows(tmp_path, change):
+    times = pd.date_range(change, periods=156, freq="10min", tz="Europe/Berlin")
+    is_on = (times >= f"{change} 00:30Z") & (times < f"{change} 01:20Z")
+    pd.DataFrame({"timestamp": times, "value": is_on}).to_parquet(file := tmp_path / "in.parquet")
+    out = run(tmp_path / "out", file, active="1", timezone="Europe/Berlin", **BY_DAY)
+    name = f"in@{change}"
+    assert hours(out)[name] == [(1.5 if "-03-" in change else 2.5, 10 / 3)]
+    assert not out.warnings[name]
+
+
+def test_samples_with_a_date_and_a_time_or_several_values(tmp_path):
+    rows = [f"2025-05-0{5 + i // 4},{i % 4 * 6}:00,{i % 4 == 1:d}\n" for i in range(8)]
+    out = read(tmp_path, "Date,Time,kW\n" + "".join(rows), above=0, **BY_DAY)
+    assert list(hours(out).values()) == [[(6, 12)], [(6, 12)]]
+    out = read(tmp_path, "timestamp,heat,damp\n2025-05-05,1,2\n", above=0, **BY_DAY)
+    assert "--column value=NAME" in out.rejects["reason"][0]
+
+
+def test_milliseconds_without_their_unit_are_one_reject(tmp_path):
+    text = "time,value\n" + "".join(f"{1746403200000 + i * 600_000},1\n" for i in range(9))
+    [reason] = read(tmp_path, text, above=0, **BY_DAY).rejects["reason"]
+    assert "--time-unit ms" in reason
+
+
+def test_no_column_of_a_roster_is_lost_in_silence(tmp_path):
+    out = read(tmp_path, "Name,Team,Mon,Tue,Sun\na,x,8:00-9:00,,\nb,x,8:00-9:00,,8:00-9:00\n")
+    assert sizes(out) == {"a": 1, "b": 2} and not any(out.warnings.values())
+    out = read(tmp_path, "Name,Mon,Tue,Mon 2\na,8:00-9:00,,8:00-9:00\n")
+    assert "'Mon 2'" in out.warnings["a"]
+
+
 @needs_public_data
 def test_nab(tmp_path):
     out = run(tmp_path, PUBLIC / "nab/art_daily_nojump.csv", above=50, **SAMPLED)

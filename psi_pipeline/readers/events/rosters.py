@@ -27,6 +27,10 @@ def day_of_day_off(text: str | None) -> str | None:
     return match and (match[1] or "").strip()
 
 
+def holds_shifts(cells: list[str]) -> bool:
+    return any(":" in cell and _SHIFT.fullmatch(cell) for cell in cells)
+
+
 class _Shift(NamedTuple):
     start: str
     end: str

@@ -48,6 +48,7 @@ class EventRows(NamedTuple):
     seconds: Ints
     periods: Ints
     times: Floats  # the starts, roughly
+    offsets: Array  # seconds by which each start is ahead of UTC, where that is known; else 0
     labels: Ints
     form: int
     kinds: Array  # of the starts
@@ -119,10 +120,11 @@ def _check_units(columns: list[Times], stated: Flags, rows: EventRows) -> None:
     if not mixed.any():
         return
     starts = np.where(rows.kinds == NUMBER, ticks.floats_of_pairs(columns[0].pairs), 0)
+    is_huge = mixed & (np.abs(starts) >= 1e11)
     rows.flaws.add(
-        mixed & (np.abs(starts) >= 1e11),
-        "the start is too large for epoch seconds; give its unit, as in --time-unit ms",
+        is_huge, "the start is too large for epoch seconds; give its unit, as in --time-unit ms"
     )
+    rows.is_placed[is_huge] = False
     rows.flaws.add(
         mixed & (rows.kinds == CLOCK) & (ticks.floats_of_pairs(rows.periods) < 3600)
         & (columns[-1].kinds == NUMBER),
@@ -247,7 +249,9 @@ def interpret(table: pa.Table, survey: Survey, settings: Settings) -> EventRows:
         start, second = _place_ends(start, second, settings.timezone, flaws, doubts)
         if settings.split:
             _place_by_ends(start, second)
-    start = on_wall_clock(start, settings.timezone)
+    start, given = on_wall_clock(start, settings.timezone), start
+    offsets = ((start.pairs[:, 0] - given.pairs[:, 0]) // NANO).astype(np.int32)
+    del given
 
     is_clock = start.kinds == CLOCK
     period, is_log = _periods(table, survey, settings, is_clock, flaws)
@@ -264,6 +268,7 @@ def interpret(table: pa.Table, survey: Survey, settings: Settings) -> EventRows:
     rows = EventRows(
         starts=starts,
         times=times,
+        offsets=offsets,
         labels=_labels(table),
         seconds=in_lowest_units(second.pairs),
         periods=in_lowest_units(period.pairs),

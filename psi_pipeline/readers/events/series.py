@@ -50,7 +50,8 @@ def _sampling(times: Floats, offsets: Ints, is_repeat: Flags, is_measured: bool)
 
 
 def in_time_order(rows: EventRows, groups: Groups) -> Groups:
-    times = np.nan_to_num(rows.times[groups.order], nan=-np.inf)
+    """As they happened, which is not the order of the clock in the hour that autumn repeats."""
+    times = np.nan_to_num((rows.times - rows.offsets)[groups.order], copy=False, nan=-np.inf)
     goes_back = times[1:] < times[:-1]
     goes_back[groups.offsets[1:-1] - 1] = False
     if not goes_back.any():
@@ -72,6 +73,14 @@ def _open_ends(rows: EventRows, lasts: Ints, steps: Floats, window: Window) -> I
     return ends
 
 
+def _unfold(rows: EventRows, onsets: Ints, closers: Ints) -> None:
+    """An event whose end shows before its start, as clocks went back, lasts as long as it took."""
+    back = rows.offsets[onsets] - rows.offsets[closers]
+    is_folded = (back > 0) & (ticks.floats_of_pairs(rows.seconds[onsets]) <= rows.times[onsets])
+    folded = onsets[is_folded]
+    rows.seconds[folded, 0] += back[is_folded] * rows.seconds[folded, 1]
+
+
 def _clip(rows: EventRows, onsets: Ints, window: Window) -> None:
     """An event is seen only while the window lasts."""
     ends = ticks.floats_of_pairs(rows.seconds[onsets])
@@ -91,7 +100,8 @@ def to_events(rows: EventRows, groups: Groups, readings: Readings, window: Windo
     `groups` is in time order, and `rows` has the form ENDS.
     """
     order, offsets = groups.order, groups.offsets
-    times, meets, labels = rows.times[order], readings.meets[order], rows.labels[order]
+    times = (rows.times - rows.offsets)[order]
+    meets, labels = readings.meets[order], rows.labels[order]
     is_first = np.zeros(len(order), bool)
     is_first[offsets[:-1]] = True
     follows = ~is_first[1:]
@@ -112,6 +122,7 @@ def to_events(rows: EventRows, groups: Groups, readings: Readings, window: Windo
     rows.seconds[onsets[~is_open]] = rows.starts[order[afters[~is_open]]]
     lasts, steps = order[afters[is_open] - 1], sampling.step[series[is_open]]
     rows.seconds[onsets[is_open]] = _open_ends(rows, lasts, steps, window)
+    _unfold(rows, onsets, order[np.where(is_open, afters - 1, afters)])
     _clip(rows, onsets, window)
 
     waits = np.diff(times)
@@ -120,5 +131,5 @@ def to_events(rows: EventRows, groups: Groups, readings: Readings, window: Windo
     _doubt(rows, order[np.concatenate([gaps, gaps + 1])], _GAP)
     _doubt(rows, np.flatnonzero(readings.is_unknown), _UNKNOWN)
     _doubt(rows, order[1:][follows & (waits == 0) & changes[1:]], _CONFLICT)
-    first, last = times[offsets[:-1]], times[offsets[1:] - 1]
+    first, last = rows.times[order[offsets[:-1]]], rows.times[order[offsets[1:] - 1]]
     return Observed(first, last + sampling.step, sampling.step, np.isfinite(sampling.longest))

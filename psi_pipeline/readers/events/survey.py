@@ -81,6 +81,10 @@ def _warnings(
         )
     if settings.max_shift and (monday := clues.guessed_monday()) is not None:
         yield f"numbered weekdays were read with Monday as {monday}; write their names if it is not"
+    for name, cells in table.sample.items() if table.layout.is_roster else ():
+        if rosters.holds_shifts(cells):
+            yield f"the hours in the column {name!r} were left out: a roster has each weekday once"
+            break
     if "value" not in table.layout.columns:
         return
     if not meets_condition:

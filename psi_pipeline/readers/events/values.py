@@ -39,8 +39,9 @@ def measurements(column: pa.Array, decimal: str | None) -> Floats:
 
 
 def _spelling(state: str | None) -> str:
-    """Letter case does not matter, and 1.0 is 1."""
+    """Letter case does not matter, and 1.0 and true are 1."""
     state = (state or "").strip().casefold()
+    state = {"true": "1", "false": "0"}.get(state, state)
     with suppress(ValueError):
         return state if state == "nan" else repr(float(state))
     return state

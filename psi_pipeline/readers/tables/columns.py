@@ -32,6 +32,7 @@ _SERIES_NAMES = {
     "value": ("value", "state", "status", "reading"),
     "id": ("entity_id", "sensor_id", "device_id", "machine_id", "sensor", "device", "machine"),
 }
+_PERSON_NAMES = ("name", "employee", "employee_id", "employee_name", "staff", "person", "worker")
 OPTIMADE_COLUMNS = (
     "lattice_vectors",
     "cartesian_site_positions",
@@ -117,18 +118,22 @@ def _series_columns(free: list[str], known: Found) -> Found:
     for role, names in _SERIES_NAMES.items():
         if role not in found and (name := next((n for n in names if n in free), None)):
             found[role] = (free.index(name),)
-    others = [i for i, name in enumerate(free) if name and (i,) not in found.values()]
+    if "date" in free and "time" in free and found["start"] == (free.index("time"),):
+        found["start"] = (free.index("date"), free.index("time"))
+    used = {i for places in found.values() for i in places}
+    others = [i for i, name in enumerate(free) if name and i not in used]
     if "value" not in found and len(others) == 1 and "id" not in known:
         found["value"] = (others[0],)
     return found if {"start", "value"} <= found.keys() else {}
 
 
 def _roster_columns(header: Sequence[str], free: list[str], known: Found) -> Found:
-    """A column for each weekday; and the id, which may be the only other column."""
+    """A column for each weekday; and the id, which may be a name or the only other column."""
     days: Found = {WEEKDAY_ROLES[day]: (i,) for day, i in weekday_columns(header).items()}
     others = [
         i for i, name in enumerate(free) if name and (i,) not in (*days.values(), *known.values())
     ]
+    others = [i for i in others if free[i] in _PERSON_NAMES] or others
     sole: Found = {"id": (others[0],)} if len(others) == 1 else {}
     return days and sole | known | days
 
@@ -211,6 +216,11 @@ def find_layout(header: Sequence[str], settings: Settings, may_guess: bool = Tru
     elif "structure" in columns or ("atoms" in free and not set(columns) & set(TIME_ROLES)):
         kind, roles = "structure", ["structure", "index"]
         columns = _structure_columns(headings, columns)
+    elif settings.has_condition and set(free) & set(_SERIES_NAMES["start"]):
+        raise Unrelated(
+            f"it is not clear which column holds the states or samples (found: {shown}); "
+            "name it with --column value=NAME"
+        )
     else:
         raise (BadInput if set(columns) & set(TIME_ROLES) else Unrelated)(
             f"no column is named start, center, cif or lattice_vectors (found: {shown}); "

@@ -52,18 +52,15 @@ def readings_of(words: Iterable[str]) -> list[dict[str, int]]:
 
 
 def weekday_columns(header: Sequence[str]) -> dict[int, int]:
-    """The longest run of headings that are weekdays in their order, as columns by weekday."""
+    """Columns by weekday, if three headings are weekdays, or two that follow each other."""
     best: dict[int, int] = {}
     for language in _NAMES:
-        run: dict[int, int] = {}
-        for column, heading in enumerate(header):
-            day = _day_in(language, heading)
-            if day is None or day in run or run.get((day - 1) % 7) != column - 1:
-                run = {}
-            if day is not None:
-                run[day] = column
-            best = max(best, dict(run), key=len)
-    return best if len(best) > 1 else {}
+        days = reversed(list(enumerate(_day_in(language, heading) for heading in header)))
+        found = {day: column for column, day in days if day is not None}
+        follow = any(found.get((day + 1) % 7) == column + 1 for day, column in found.items())
+        if follow or len(found) > 2:
+            best = max(best, found, key=len)
+    return best
 
 
 def _holds_days(heading: str, values: Sequence[str]) -> bool:
