@@ -67,7 +67,75 @@ ROSTERS = {
     "rounds_reordered": "00:00-00:10 06:00-06:30 12:00-12:20 18:00-18:40",
 }
 
+TRIPS = {  # service, minutes after midnight, stops
+    "0700": ("weekday", 420, "harbour market school station"),
+    "0700_again": ("weekday", 420, "harbour market school station"),
+    "0700_sunday": ("sunday", 420, "harbour market school station"),
+    "0700_zoo": ("weekday", 420, "harbour market school zoo"),
+    "2350": ("weekday", 1430, "harbour market school station"),
+    "shuttle": ("weekday", 420, "harbour market school station"),
+}
+
+
+def clock(minutes):
+    return f"{minutes // 60:02}:{minutes % 60:02}:00"
+
+
+def feed():
+    stop_times = ["trip_id,arrival_time,departure_time,stop_id,stop_sequence"]
+    for trip, (_, leaves, stops) in TRIPS.items():
+        times = [clock(leaves), clock(leaves + 4), "", clock(leaves + 20)]
+        for number, (time, stop) in enumerate(zip(times, stops.split()), 1):
+            stop_times.append(f"{trip},{time},{time},{stop},{number}")
+    trips = [f"1,{service},{trip}" for trip, (service, *_) in TRIPS.items()]
+    headways = "shuttle,07:00:00,09:00:00,1200"
+    return {
+        "feed/stop_times.txt": stop_times,
+        "feed/trips.txt": ["route_id,service_id,trip_id", *trips],
+        "feed/frequencies.txt": ["trip_id,start_time,end_time,headway_secs", headways],
+    }
+
+
+def series():
+    """As .txt, which a run on the whole folder passes over: most need options of their own."""
+    tasks = [
+        f"{name},{ward},{start},{end},{task}"
+        for name, ward, day in (
+            ("ana", "east", "round desk"),
+            ("ben", "east", "desk round"),
+            ("cem", "west", "round desk"),
+        )
+        for (start, end), task in zip((("08:00", "12:00"), ("13:00", "15:00")), day.split())
+    ]
+    power = [
+        f"2025-02-0{day} {hour:02}:00,{40 + hour % 3 if day != 5 and 6 <= hour < 14 else 2}"
+        for day in (3, 4, 5, 6)
+        for hour in range(24)
+    ]
+    pump = [
+        f"switch.pump,{state},2025-02-0{day + later}T{time}:00Z"
+        for day, stops in ((3, "01:00"), (4, "01:00"), (5, "03:00"))
+        for state, later, time in (("on", 0, "21:00"), ("off", 1, stops))
+    ]
+    drips = [f"{97 * lap + onset}" for lap in range(4) for onset in (0, 10, 35)]
+    return {
+        "series/tasks.txt": ["id,ward,start,end,task", *tasks],
+        "series/week.txt": [
+            "name,Mon,Tue,Wed,Thu,Fri",
+            "ana,08:00-16:00,08:00-16:00,OFF,22:00-06:00,",
+            "ben,8:00-16:00,8:00-16:00,,22:00-6:00,OFF",
+            "cem,OFF,08:00-16:00,08:00-16:00,OFF,22:00-06:00",
+        ],
+        "series/power.txt": ["timestamp,kw", *power],
+        "series/pump.txt": ["entity_id,state,last_changed", *pump],
+        "series/drips.txt": drips,
+    }
+
+
 if __name__ == "__main__":
+    for name, lines in (feed() | series()).items():
+        (HERE / name).parent.mkdir(exist_ok=True)
+        (HERE / name).write_text("".join(f"{line}\n" for line in lines))
     (HERE / "crystals").mkdir(exist_ok=True)
     (HERE / "events").mkdir(exist_ok=True)
     for name, atoms in crystals().items():

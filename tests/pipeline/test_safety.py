@@ -102,7 +102,7 @@ def test_a_passing_io_error_is_retried(tmp_path):
         tmp_path,
         "--strict",
     )
-    assert done.returncode == 0 and len(Output(tmp_path).records) == 23
+    assert done.returncode == 0 and len(Output(tmp_path).records) == 29
 
 
 def test_workers_and_partition_sizes_change_nothing_nor_does_a_lost_worker(tmp_path):
@@ -181,4 +181,4 @@ def test_a_second_writer_is_refused_and_a_stopped_one_leaves_nothing(
     assert process.wait(90) != 0
     wait_until(lambda: not any(map(is_running, family)), 30)
     assert "Traceback" not in process.log.read_text()
-    assert len(run(tmp_path / "out", SAMPLES).records) == 23
+    assert len(run(tmp_path / "out", SAMPLES).records) == 29

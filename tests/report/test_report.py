@@ -38,7 +38,7 @@ def test_searching_and_opening_groups(tmp_path, browser_page):
     (odd := tmp_path / "odd.csv").write_text(
         f"id,start\n{HTML_ID},1:00\nplain,2:00\nbad,<i>now</i>\n"
     )
-    run(tmp_path / "out", SAMPLES, odd)
+    run(tmp_path / "out", SAMPLES / "crystals", SAMPLES / "events", odd)
     page = browser_page
     page.goto(f"file://{write_report(str(tmp_path / 'out'))}")
     assert page.locator(".totals b").all_inner_texts() == ["25", "16", "9", "6", "1", "0"]
@@ -63,7 +63,7 @@ def test_what_is_left_out_is_said(tmp_path, browser_page, monkeypatch):
     monkeypatch.setattr(report_page, "_GROUPS", (2, 10**6))
     run(tmp_path, SAMPLES)
     browser_page.goto(f"file://{write_report(str(tmp_path))}")
-    assert "the first 2 of 5 groups" in browser_page.inner_text("#groups")
+    assert "the first 2 of 6 groups" in browser_page.inner_text("#groups")
 
 
 def test_reports_of_a_check_and_of_no_duplicates(tmp_path, browser_page):

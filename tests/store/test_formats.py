@@ -40,7 +40,8 @@ def test_an_old_folder_opens_and_grows(tmp_path, version):
     assert old.records[["key", "psi_hash"]].equals(fresh.records[["key", "psi_hash"]])
     assert Results(old.folder).sequence("S15").period == 15
     assert "quartz_right" in Path(write_report(str(old.folder))).read_text()
-    checked = run(tmp_path / "check", SAMPLES, command="check", against=str(old.folder))
+    known = SAMPLES / "crystals", SAMPLES / "events"
+    checked = run(tmp_path / "check", *known, command="check", against=str(old.folder))
     assert checked.kept == [] and Results(old.folder).table("passed_over").empty
     assert write_folder(old.folder).summary.counts.added == 0
     old.assert_same(fresh)
