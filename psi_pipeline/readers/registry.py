@@ -1,6 +1,7 @@
 """Every format, and the choice among them. To add one, write its module and list it here."""
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice
@@ -75,7 +76,9 @@ def is_packed(label: str) -> bool:
 def _read_as(found: Format[Item], source: Source, settings: Settings) -> Iterator[Item]:
     if found.is_output and source.has_result_beside and not source.named:
         raise Unrelated("it is a calculation's output, beside its CONTCAR; name it to have it read")
-    return found.read(source, settings)
+    items = found.read(source, settings)
+    # A file that breaks off raises here: its last whole frame is not its final one.
+    return iter(deque(items, 1)) if found.has_frames and settings.frames == "last" else items
 
 
 def _read_named(source: Source, path: str, settings: Settings) -> Iterator[Item]:
