@@ -17,3 +17,4 @@ class EventRecords(NamedTuple):
     sequences: Sequences
     rejects: list[Reject]
     empty_periods: int  # that --split made no record of
+    rows: Ints  # of each event, in no order within its record; -1 if it has none

@@ -69,4 +69,5 @@ def gather_records(table: pa.Table, survey: Survey, settings: Settings) -> Event
         sequences=sequences,
         rejects=steps.rejects,
         empty_periods=silent,
+        rows=logs.rows,
     )

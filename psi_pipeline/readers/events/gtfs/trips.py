@@ -117,12 +117,14 @@ def gather_trips(table: pa.Table, settings: Settings) -> EventRecords:
     doubts = Doubts.none(len(ids))
     doubts.add(stops.trips[stops.is_untimed_end], _UNTIMED_END)
     stops, runs = stops.only(alive[stops.trips]), runs.only(alive[runs.trips])
+    sequences = _sequences(stops, runs, alive, settings)
     return EventRecords(
         ids=ids.filter(alive),
         leaders=leaders[alive],
         warnings=doubts.only(alive).as_warnings(),
         in_seconds=alive[alive],
-        sequences=_sequences(stops, runs, alive, settings),
+        sequences=sequences,
         rejects=list(rejects.values()),
         empty_periods=0,
+        rows=np.full(len(sequences.starts), -1),  # a trip's values are those of its first row
     )
