@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from psi_pipeline.crystals import sheets
 from psi_pipeline.crystals.model import Structures
 from psi_pipeline.crystals.prepare import prepare
 from psi_pipeline.density.sequence import PeriodicSequence
@@ -67,7 +69,10 @@ def load_object(thing: Any, name: str, settings: Settings) -> Record:
         parsed = from_object(thing)
     except BadInput as error:
         raise PsiError(f"{name}: {error}") from None
-    prepared = prepare(Structures.of([parsed.structure]), parsed.book, settings)
+    [subset], doubts = sheets.sheets_and_bulk(
+        Structures.of([parsed.structure]), np.array([parsed.is_sheet]), parsed.book, settings
+    )
+    prepared = prepare(subset.structures, parsed.book, subset.settings)
     if prepared.problems:
         raise PsiError(f"{name}: {prepared.problems[0]}")
     return CrystalRecord(
@@ -76,8 +81,8 @@ def load_object(thing: Any, name: str, settings: Settings) -> Record:
         source=name,
         size=int(prepared.sizes[0]),
         formula=prepared.formulas[0],
-        warnings="; ".join(parsed.warnings),
-        within="",
+        warnings="; ".join([*parsed.warnings, *doubts.values()]),
+        within=sheets.MARK if subset.is_sheets else "",
         unit="Å",
         crystals=prepared.crystals,
     )

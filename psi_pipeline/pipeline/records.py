@@ -7,9 +7,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import hash_rows, join_warnings, numbers, packed, with_column
+from psi_pipeline.arrays import (
+    hash_pairs,
+    hash_rows,
+    join_warnings,
+    numbers,
+    packed,
+    set_apart,
+    unpacked,
+    with_column,
+)
+from psi_pipeline.crystals import sheets
 from psi_pipeline.crystals import sketch as crystal_sketch
-from psi_pipeline.crystals.prepare import prepare
+from psi_pipeline.crystals.prepare import Prepared, prepare
 from psi_pipeline.events import sketch as event_sketch
 from psi_pipeline.events.model import Limits, Sequences
 from psi_pipeline.kernels import Ints
@@ -91,17 +101,21 @@ def _named(
     return with_column(about, "warnings", join_warnings(about["warnings"], pa.array(warnings)))
 
 
-def crystal_records(entries: pa.Table, settings: Settings) -> Found:
-    """`entries` has the columns of ENTRIES and of PLACES. The records keep its order."""
-    parsed = parse_batch(entries, settings)
-    prepared = prepare(parsed.structures, parsed.book, settings)
-    rejects = [
-        entry_reject(entries, row, reject.reason)._replace(id=reject.id, line=reject.line)
-        for row, reject in parsed.rejects.items()
-    ]
-    rejects += [entry_reject(entries, parsed.rows[i], why) for i, why in prepared.problems.items()]
-    if not len(prepared.rows):
-        return Found(None, rejects)
+def _as_sheets(records: pa.Table) -> pa.Table:
+    """With blocks, digests and a `within` that no bulk crystal has."""
+    classes = np.ones(len(records), np.int64)
+    offsets, blocks = unpacked(records["blocks"], np.int64)
+    blocks = set_apart(offsets, blocks, classes, crystal_sketch.BLOCK_SITES)
+    records = with_column(records, "blocks", packed(offsets, blocks))
+    records = with_column(records, "digest", hash_pairs(numbers(records["digest"]), classes))
+    marked = pc.binary_join_element_wise(sheets.MARK, records["within"], "")
+    return with_column(records, "within", marked)
+
+
+def _crystal_table(
+    entries: pa.Table, parsed: ParsedBatch, prepared: Prepared, settings: Settings
+) -> pa.Table:
+    """`prepared.rows` are numbers of crystals in `parsed`."""
     cells, rows = crystal_sketch.find_cells(prepared.crystals), parsed.rows[prepared.rows]
     about = entries.select(["id", "is_own_id", "warnings", *PLACES.names]).take(rows)
     about = _named(about, parsed, prepared.rows.tolist(), settings)
@@ -120,15 +134,47 @@ def crystal_records(entries: pa.Table, settings: Settings) -> Found:
     )
     keys = [parsed.keys.get(i, {}) for i in prepared.rows.tolist()] if settings.key_names else []
     values = key_values(entries, rows, keys, prepared.sizes, settings)
-    records = with_values(records, values, crystal_sketch.BLOCK_SITES, settings)
-    merits = None
+    records, merits = with_values(records, values, crystal_sketch.BLOCK_SITES, settings), None
     if settings.prefer:
-        merits = read_merits(
-            values[settings.preferred], Dialect(settings.decimal, settings.date_order), settings
-        )
-    records = with_merits(records, merits, settings)
-    is_in_order = bool(np.all(np.diff(rows) >= 0))
-    records = records if is_in_order else records.take(np.argsort(rows, kind="stable"))
+        dialect = Dialect(settings.decimal, settings.date_order)
+        merits = read_merits(values[settings.preferred], dialect, settings)
+    return with_merits(records, merits, settings)
+
+
+def crystal_records(entries: pa.Table, settings: Settings, needs_bulk: bool = False) -> Found:
+    """`entries` has the columns of ENTRIES and of PLACES. The records keep its order.
+
+    With `needs_bulk`, as for densities in space, sheets are rejected.
+    """
+    parsed = parse_batch(entries, settings)
+    subsets, doubts = sheets.sheets_and_bulk(
+        parsed.structures, parsed.is_sheet, parsed.book, settings
+    )
+    for i, doubt in doubts.items():
+        parsed.warnings[i] = "; ".join(filter(None, (parsed.warnings.get(i), doubt)))
+    tables, usable, problems = [], [], dict[int, str]()
+    for subset in subsets:
+        if subset.is_sheets and needs_bulk:
+            problems |= dict.fromkeys(subset.members.tolist(), sheets.NO_DENSITIES)
+            continue
+        prepared = prepare(subset.structures, parsed.book, subset.settings)
+        problems |= {int(subset.members[i]): why for i, why in prepared.problems.items()}
+        if len(prepared.rows):
+            prepared = prepared._replace(rows=subset.members[prepared.rows])
+            table = _crystal_table(entries, parsed, prepared, settings)
+            tables.append(_as_sheets(table) if subset.is_sheets else table)
+            usable.append(prepared.rows)
+    rejects = [
+        entry_reject(entries, row, reject.reason)._replace(id=reject.id, line=reject.line)
+        for row, reject in parsed.rejects.items()
+    ]
+    rejects += [entry_reject(entries, parsed.rows[i], why) for i, why in problems.items()]
+    if not tables:
+        return Found(None, rejects)
+    records, crystals = pa.concat_tables(tables), np.concatenate(usable)
+    order = np.lexsort((crystals, parsed.rows[crystals]))
+    if len(tables) > 1 or np.any(np.diff(order) < 0):
+        records = records.take(order).combine_chunks()
     return Found(records, rejects, frozenset().union(*parsed.keys.values()))
 
 

@@ -97,5 +97,5 @@ def test_each_optimade_entry_is_read_or_rejected_with_a_true_reason(tmp_path):
     by_id = {entry["id"]: entry["attributes"] for entry in entries}
     for name, reason in zip(out.rejects["id"], out.rejects["reason"]):
         positions = by_id[name]["cartesian_site_positions"]
-        assert ("not periodic" in reason) == (0 in by_id[name]["dimension_types"])
+        assert ("not periodic" in reason) == (sum(by_id[name]["dimension_types"]) < 2)
         assert "overlap" not in reason or len(np.unique(positions, axis=0)) < len(positions)

@@ -177,9 +177,9 @@ def test_disordered_sites_match_only_like_sites(tmp_path):
 
 
 def test_what_is_not_a_crystal_is_rejected_with_the_reason(tmp_path):
-    sheet, undefined, unknown = bulk("Cu"), bulk("Cu"), bulk("Cu")
-    sheet.pbc[2], undefined.positions[0, 0], unknown.numbers[0] = False, np.nan, 0
-    ase.io.write(tmp_path / "in.traj", [molecule("H2O"), sheet, undefined, unknown, bulk("Cu")])
+    wire, undefined, unknown = bulk("Cu"), bulk("Cu"), bulk("Cu")
+    wire.pbc[1:], undefined.positions[0, 0], unknown.numbers[0] = False, np.nan, 0
+    ase.io.write(tmp_path / "in.traj", [molecule("H2O"), wire, undefined, unknown, bulk("Cu")])
     out = run(tmp_path / "out", tmp_path / "in.traj")
     assert list(out.records["id"]) == ["4"]
     for reason, expected in zip(

@@ -323,7 +323,7 @@ def with_elements(first, second):
         (RES + "O 2 0.2 0.2 0.2 1.0\n", "follows END"),
         (RES.replace("SFAC", "SYMM -X,Y,Z\nSFAC"), "would be lost"),
         (with_elements("C", "C"), "--elements"),
-        (with_elements("Ni", "Al").replace("pp pp pp", "pp pp fs"), "not periodic"),
+        (with_elements("Ni", "Al").replace("pp pp pp", "pp ff fs"), "not periodic"),
         ("ITEM: UNITS\nlj\n" + DUMP, "units"),
         (DATA.replace("# Ni", ""), "--elements"),
         (DATA.replace("58.69 # Ni", "1.008 # Ho"), "--elements"),

@@ -77,6 +77,8 @@ def _read_offered(offer: Offer, source: Source, settings: Settings) -> Iterator[
         frames = [found] if isinstance(found, Atoms) else [atoms for atoms in found if len(atoms)]
     _require_agreement(survey, frames)
     for before, atoms in zip([None, *frames], frames):
+        if survey.open_axis is not None:
+            atoms.pbc = [axis != survey.open_axis for axis in range(3)]
         if not (before and offer.is_repeat and offer.is_repeat(atoms, before)):
             yield _entry(atoms, warning=survey.warning)
 

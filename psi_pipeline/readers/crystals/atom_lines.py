@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from psi_pipeline.errors import BadInput
 from psi_pipeline.kernels import Floats
 from psi_pipeline.readers.crystals import sites
 from psi_pipeline.readers.crystals.entry import Parsed
+from psi_pipeline.readers.crystals.periodicity import checked_positions
 
 NUMBER = r"[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eEdD][-+]?+\d++)?+"  # Fortran's exponent may be D
 _LEADING_SYMBOL = re.compile(r"[A-Z][a-z]?(?![A-Za-z])")
@@ -47,7 +49,7 @@ def require_count(stated: int, found: int, what: str = "atoms") -> None:
         raise BadInput(f"it states {stated:,} {what}, but lists {found:,}")
 
 
-def from_cartesian(cell: Floats, positions: Floats, symbols: Sequence[str]) -> Parsed:
-    """Stored records are recognised by their bits, so this arithmetic is that of `from_ase`."""
-    cell = sites.cell_vectors(cell)
-    return sites.checked(cell, positions @ np.linalg.inv(cell), symbols)
+def from_cartesian(
+    cell: Floats, positions: Floats, symbols: Sequence[str], open_axis: int | None = None
+) -> Parsed:
+    return checked_positions(cell, open_axis, positions, partial(sites.checked, symbols=symbols))

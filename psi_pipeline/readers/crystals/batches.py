@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from psi_pipeline.arrays import numbers, offsets_of, single, unpacked
 from psi_pipeline.crystals.model import Structures
+from psi_pipeline.crystals.sheets import Flags
 from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.errors import BadInput, brief
 from psi_pipeline.kernels import Ints
@@ -32,6 +33,7 @@ ENTRIES = pa.schema(
         "parser": pa.string(),
         "text": pa.large_string(),
         "keys": pa.string(),  # JSON
+        "is_sheet": pa.bool_(),
         "cell": pa.large_binary(),
         "fractional": pa.large_binary(),
         "species": pa.large_binary(),
@@ -49,6 +51,7 @@ class ParsedBatch(NamedTuple):
     warnings: dict[int, str]  # by crystal, from parsing
     keys: dict[int, Mapping[str, Any]]  # by crystal
     rejects: dict[int, Reject]  # by row
+    is_sheet: Flags  # by crystal, as in Parsed
 
 
 def _cells_of(entry: Entry) -> dict[str, Any]:
@@ -63,6 +66,7 @@ def _cells_of(entry: Entry) -> dict[str, Any]:
         "warnings": storable("; ".join(filter(None, (*content.warnings, entry.warning)))),
         **{name: values.tobytes() for name, values in content.structure._asdict().items()},
         "keys": json.dumps(content.keys, default=str) if content.keys else None,
+        "is_sheet": content.is_sheet,
         "mixtures": content.book.as_json(),
     }
 
@@ -117,6 +121,8 @@ def parse_batch(batch: pa.Table, settings: Settings) -> ParsedBatch:
     rows = [*np.flatnonzero(is_parsed).tolist(), *np.flatnonzero(sizes).tolist()]
     stored_keys = enumerate(batch["keys"].filter(is_parsed).to_pylist())
     keys = {i: json.loads(text) for i, text in stored_keys if text}
+    is_sheet = np.zeros(len(rows), bool)
+    is_sheet[: len(ready.cells)] = numbers(batch["is_sheet"].filter(is_parsed))
     others, warnings, rejects = [], {}, {}
     for row in np.flatnonzero(~is_parsed & (sizes == 0)).tolist():
         try:
@@ -130,7 +136,10 @@ def parse_batch(batch: pa.Table, settings: Settings) -> ParsedBatch:
             if parsed.keys:
                 keys[len(rows)] = parsed.keys
             book.update(parsed.book)
-            others.append(parsed.structure)
+            others.append(parsed)
             rows.append(row)
-    structures = Structures.joined([ready, plain, Structures.of(others)])
-    return ParsedBatch(structures, book, np.array(rows, np.int64), warnings, keys, rejects)
+    structures = Structures.joined([ready, plain, Structures.of([p.structure for p in others])])
+    is_sheet = np.append(is_sheet, np.array([p.is_sheet for p in others], bool))
+    return ParsedBatch(
+        structures, book, np.array(rows, np.int64), warnings, keys, rejects, is_sheet
+    )

@@ -18,6 +18,7 @@ class Parsed(NamedTuple):
     warnings: tuple[str, ...] = ()
     # The file's own values for it, by name: text, numbers and flags. `energy` is the cell's, in eV.
     keys: Mapping[str, Any] | None = None
+    is_sheet: bool = False  # it repeats along the first two vectors alone; the third is not zero
 
     def warned(self, *warnings: str) -> "Parsed":
         return self._replace(warnings=(*self.warnings, *warnings))

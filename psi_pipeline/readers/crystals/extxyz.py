@@ -9,7 +9,6 @@ from typing import Any
 from psi_pipeline import limits
 from psi_pipeline.errors import BadInput, brief
 from psi_pipeline.readers.base import Format
-from psi_pipeline.readers.crystals import sites
 from psi_pipeline.readers.crystals.atom_lines import (
     NUMBER,
     from_cartesian,
@@ -20,6 +19,7 @@ from psi_pipeline.readers.crystals.atom_lines import (
 )
 from psi_pipeline.readers.crystals.entry import Entry, Parsed, Text, parser
 from psi_pipeline.readers.crystals.objects import from_ase
+from psi_pipeline.readers.crystals.periodicity import open_axis
 from psi_pipeline.readers.sources.opening import Source
 from psi_pipeline.readers.sources.text import text_lines
 from psi_pipeline.settings import Settings
@@ -69,14 +69,14 @@ def _parse_usual(pairs: dict[str, str], lines: list[str]) -> Parsed | None:
         or "occupancy" in pairs
     ):
         return None
-    sites.require_periodic([flag == "T" for flag in flags])
+    axis = open_axis([flag == "T" for flag in flags])
     rows, width = [line.split() for line in lines], sum(map(int, columns.split(":")[2::3]))
     for number, row in enumerate(rows, 3):
         if len(row) < width:
             raise BadInput(f"an atom has {len(row)} values, where {width} are stated", number)
     cell = triples([lattice[:3], lattice[3:6], lattice[6:]], "lattice vector")
     positions = triples([row[1:4] for row in rows], "atom")
-    return from_cartesian(cell, positions, [row[0].capitalize() for row in rows])
+    return from_cartesian(cell, positions, [row[0].capitalize() for row in rows], axis)
 
 
 def _parse_with_ase(text: str) -> Parsed:

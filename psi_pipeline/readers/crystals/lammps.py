@@ -22,6 +22,7 @@ from psi_pipeline.readers.crystals.atom_lines import (
     triples,
 )
 from psi_pipeline.readers.crystals.entry import Entry, Parsed, Text, parser
+from psi_pipeline.readers.crystals.periodicity import open_axis
 from psi_pipeline.readers.sources.opening import Source
 from psi_pipeline.readers.sources.text import decode, text_lines
 from psi_pipeline.settings import Settings
@@ -87,8 +88,6 @@ def _dump_box(heading: list[str], rows: Rows) -> tuple[Floats, Floats]:
     width = 4 if "abc" in heading else 3 if "xy" in heading else 2
     if [len(row) for row in rows] != [width] * 3:
         raise BadInput(f"BOX BOUNDS needs three lines of {width} numbers")
-    if flags := [word for word in heading if re.fullmatch("[pfsm]{2}", word)]:
-        sites.require_periodic([flag == "pp" for flag in flags])
     columns = triples(list(zip(*rows)), "the box's column")
     if width == 4:
         return columns[:3].T, columns[3]
@@ -130,7 +129,9 @@ def parse_lammps_frame(text: str, settings: Settings) -> list[Parsed]:
     require_count(int(stated), len(rows))
     if {len(row) for row in rows} != {len(names)}:
         raise BadInput(f"it needs atoms, each with a value in all {len(names)} columns")
-    cell, origin = _dump_box(*_item(text, "BOX BOUNDS"))
+    heading, bounds = _item(text, "BOX BOUNDS")
+    cell, origin = _dump_box(heading, bounds)
+    axis = open_axis([w == "pp" for w in heading if re.fullmatch("[pfsm]{2}", w)] or None)
     columns = dict(
         zip(names, zip(*(_in_order(rows, names.index("id")) if "id" in names else rows)))
     )
@@ -139,7 +140,11 @@ def parse_lammps_frame(text: str, settings: Settings) -> list[Parsed]:
         raise BadInput(f"it has none of the columns {', '.join(_COORDINATES)}")
     listed = triples(list(zip(*(columns[axis] for axis in axes))), "atom")
     symbols = _dump_elements(columns, settings)
-    if "s" in axes[0]:
+    if axis is not None:
+        positions = listed @ cell if "s" in axes[0] else listed - origin
+        cell[axis] = 0  # it only bounds the atoms, and none is wrapped across it
+        parsed = from_cartesian(cell, positions, symbols, axis)
+    elif "s" in axes[0]:
         parsed = sites.checked(cell, listed, symbols)
     else:
         parsed = from_cartesian(cell, listed - origin, symbols)

@@ -1,6 +1,7 @@
 """ASE's atoms and pymatgen's structures, which other readers and the Python API hand over."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,12 @@ import numpy as np
 from psi_pipeline.errors import BadInput
 from psi_pipeline.readers.crystals import sites
 from psi_pipeline.readers.crystals.entry import Parsed
+from psi_pipeline.readers.crystals.periodicity import (
+    Check,
+    checked_fractions,
+    checked_positions,
+    open_axis,
+)
 
 Mixture = dict[str, float]
 
@@ -62,30 +69,31 @@ def from_ase(atoms: Any) -> Parsed:
     return _sites_of(atoms)._replace(keys=keys or None)
 
 
+def _check_for(atoms: Any) -> Check:
+    if (mixtures := _disorder(atoms)) is None:
+        return partial(sites.checked, symbols=atoms.get_chemical_symbols())
+    occupants = [sites.occupants_of(each.items(), i) for i, each in enumerate(mixtures)]
+    return partial(sites.checked_mixtures, occupants=occupants)
+
+
 def _sites_of(atoms: Any) -> Parsed:
-    sites.require_periodic(atoms.pbc)
+    axis = open_axis(atoms.pbc)
     if not atoms.cell.array.any():
         raise BadInput("the entry is not periodic: it has no lattice_vectors")
-    cell = sites.cell_vectors(atoms.cell.array)
-    fractional = atoms.positions @ np.linalg.inv(cell)
-    if (mixtures := _disorder(atoms)) is None:
-        return sites.checked(cell, fractional, atoms.get_chemical_symbols())
-    occupants = [sites.occupants_of(each.items(), i) for i, each in enumerate(mixtures)]
-    return sites.checked_mixtures(cell, fractional, occupants)
+    return checked_positions(atoms.cell.array, axis, atoms.positions, _check_for(atoms))
 
 
 def from_pymatgen(structure: Any) -> Parsed:
     if not hasattr(structure, "lattice"):
         raise BadInput("the entry is not periodic: it has no lattice")
-    sites.require_periodic(structure.lattice.pbc)
-    cell = sites.cell_vectors(structure.lattice.matrix)
+    axis, matrix = open_axis(structure.lattice.pbc), structure.lattice.matrix
     occupants = [
         sites.occupants_of(((kind.symbol, share) for kind, share in site.species.items()), i)
         for i, site in enumerate(structure.sites)
     ]
     fractional = sites.vectors(structure.frac_coords, "the list of positions")
     keys = scalars(getattr(structure, "properties", None) or {})
-    return sites.checked_mixtures(cell, fractional, occupants)._replace(keys=keys or None)
+    return checked_fractions(matrix, axis, fractional, occupants)._replace(keys=keys or None)
 
 
 def is_crystal_object(thing: Any) -> bool:

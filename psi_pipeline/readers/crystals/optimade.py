@@ -1,5 +1,6 @@
 """The attributes of an OPTIMADE structure entry."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,16 @@ from psi_pipeline.readers.crystals.cif import symmetry
 from psi_pipeline.readers.crystals.cif.expansion import Atom, Listed, full_cell
 from psi_pipeline.readers.crystals.entry import Parsed
 from psi_pipeline.readers.crystals.literals import read_literal
+from psi_pipeline.readers.crystals.periodicity import (
+    cartesian_of,
+    checked_positions,
+    lattice_vectors,
+    open_axis,
+)
 from psi_pipeline.readers.crystals.sites import (
     Occupants,
-    cell_vectors,
     checked_mixtures,
     occupants_of,
-    require_periodic,
     vectors,
 )
 from psi_pipeline.readers.tables.columns import OPTIMADE_COLUMNS
@@ -64,6 +69,28 @@ def _fractional(entry: dict[str, Any], cell: Floats, to_expand: bool) -> Floats:
     return vectors(cartesian, _POSITIONS[0]) @ np.linalg.inv(cell)
 
 
+def _cartesian(entry: dict[str, Any], cell: Floats) -> Floats:
+    cartesian, fractional = (entry[key] for key in _POSITIONS)
+    if fractional is not None and cartesian is None:
+        return cartesian_of(vectors(fractional, _POSITIONS[1]), cell)
+    return vectors(cartesian, _POSITIONS[0])
+
+
+def _open_axis(entry: dict[str, Any]) -> tuple[int | None, list[str]]:
+    """With a warning, if it is a guess."""
+    flags, count = entry["dimension_types"], entry["nperiodic_dimensions"]
+    axis = open_axis(flags)
+    if count is None or int(count) == (3 if axis is None else 2):
+        return axis, []
+    open_axis([each < int(count) for each in range(3)])
+    if flags is not None or int(count) != 2:
+        raise BadInput(f"nperiodic_dimensions is {count}, but dimension_types is {flags}")
+    rows = entry["lattice_vectors"] or ()
+    if absent := [i for i, row in enumerate(rows[:3]) if not any(row or ())]:
+        return absent[0], []
+    return 2, ["it has no dimension_types; its first two vectors were taken as the periodic ones"]
+
+
 def _expanded(
     entry: dict[str, Any], cell: Floats, fractional: Floats, known: dict[str, Occupants]
 ) -> Parsed:
@@ -95,9 +122,7 @@ def _expanded(
 
 def parse(entry: dict[str, Any]) -> Parsed:
     entry = {key: _value(key, entry.get(key)) for key in OPTIMADE_COLUMNS}
-    require_periodic(entry["dimension_types"])
-    if entry["nperiodic_dimensions"] is not None:
-        require_periodic([1] * min(int(entry["nperiodic_dimensions"]), 4))
+    axis, warnings = _open_axis(entry)
     if entry["assemblies"]:
         raise BadInput("assemblies (correlated disorder) are not supported")
     if unplaced := {"implicit_atoms", "site_attachments"} & set(entry["structure_features"] or ()):
@@ -106,11 +131,15 @@ def parse(entry: dict[str, Any]) -> Parsed:
         raise BadInput("the entry is disordered, but has no `species` to give the occupancies")
     if entry["lattice_vectors"] is None:
         raise BadInput("the entry is not periodic: it has no lattice_vectors")
-    cell = cell_vectors(entry["lattice_vectors"], "lattice_vectors")
+    cell = lattice_vectors(entry["lattice_vectors"], axis, "lattice_vectors")
     span = entry["site_coordinate_span"] or "unit_cell"
     if span not in _WHOLE_CELL + _TO_EXPAND:
         raise BadInput(f"site_coordinate_span is {str(span)[:40]!r}, which is not a whole crystal")
-    positions = _fractional(entry, cell, span in _TO_EXPAND)
+    if axis is not None and span in _TO_EXPAND:
+        raise BadInput(f"site_coordinate_span is {span!r}, which is not expanded for a sheet")
+    positions = (
+        _fractional(entry, cell, span in _TO_EXPAND) if axis is None else _cartesian(entry, cell)
+    )
     names = entry["species_at_sites"] or []
     if len(names) != len(positions):
         raise BadInput(f"there are {len(positions)} positions but {len(names)} species_at_sites")
@@ -121,7 +150,11 @@ def parse(entry: dict[str, Any]) -> Parsed:
     known = {name: occupants_of(mixtures.get(name, [(name, 1)]), name) for name in set(names)}
     if span in _TO_EXPAND:
         return _expanded(entry, cell, positions, known)
-    parsed = checked_mixtures(cell, positions, [known[name] for name in names])
+    check = partial(checked_mixtures, occupants=[known[name] for name in names])
+    parsed = (
+        check(cell, positions) if axis is None else checked_positions(cell, axis, positions, check)
+    )
+    parsed = parsed.warned(*warnings)
     if entry["nsites"] not in (None, len(names)):
         return parsed.warned(f"nsites is {entry['nsites']}, but {len(names)} sites are listed")
     return parsed

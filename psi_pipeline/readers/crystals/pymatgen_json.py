@@ -1,16 +1,19 @@
 """pymatgen's structures, as `as_dict` writes them."""
 
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from psi_pipeline.errors import BadInput
 from psi_pipeline.readers.crystals.entry import Parsed
+from psi_pipeline.readers.crystals.periodicity import (
+    checked_fractions,
+    checked_positions,
+    lattice_vectors,
+    open_axis,
+)
 from psi_pipeline.readers.crystals.sites import (
-    cell_vectors,
     checked_mixtures,
     occupants_of,
-    require_periodic,
     vectors,
 )
 
@@ -25,14 +28,15 @@ def describes(item: dict[str, Any]) -> bool:
 def parse(entry: dict[str, Any]) -> Parsed:
     if not entry.get("lattice"):
         raise BadInput("the entry is not periodic: it has no lattice")
-    require_periodic(entry["lattice"].get("pbc"))
-    cell, sites = cell_vectors(entry["lattice"].get("matrix"), "lattice.matrix"), entry["sites"]
-    if all("abc" in site for site in sites):
-        fractional = vectors([site["abc"] for site in sites], "abc")
-    else:
-        fractional = vectors([site["xyz"] for site in sites], "xyz") @ np.linalg.inv(cell)
+    axis, sites = open_axis(entry["lattice"].get("pbc")), entry["sites"]
+    cell = lattice_vectors(entry["lattice"].get("matrix"), axis, "lattice.matrix")
     occupants = [
         occupants_of(((s["element"], s.get("occu", 1)) for s in site["species"]), str(number))
         for number, site in enumerate(sites)
     ]
-    return checked_mixtures(cell, fractional, occupants)
+    if all("abc" in site for site in sites):
+        fractional = vectors([site["abc"] for site in sites], "abc")
+        return checked_fractions(cell, axis, fractional, occupants)
+    cartesian = vectors([site["xyz"] for site in sites], "xyz")
+    check = partial(checked_mixtures, occupants=occupants)
+    return checked_positions(cell, axis, cartesian, check)

@@ -8,6 +8,7 @@ from psi_pipeline.crystals.cells import cell_of
 from psi_pipeline.errors import BadInput
 from psi_pipeline.readers.crystals import sites
 from psi_pipeline.readers.crystals.entry import Parsed
+from psi_pipeline.readers.crystals.periodicity import checked_fractions, open_axis
 
 _LAYOUT = re.compile(
     r"Full Formula .*\nReduced Formula.*\n"
@@ -34,8 +35,7 @@ def parse(text: str) -> Parsed:
     text = text.strip().replace("\r\n", "\n")
     if not (head := _LAYOUT.match(text)):
         raise BadInput(f"this printed form of a pymatgen structure cannot be read; {_ADVICE}")
-    if head["pbc"]:
-        sites.require_periodic([flag == "True" for flag in head["pbc"].split()])
+    axis = open_axis([flag == "True" for flag in head["pbc"].split()] if head["pbc"] else None)
     rows = [re.split(r" {2,}", line.strip()) for line in text[head.end() :].splitlines()]
     if len(rows) != int(head["count"]) or any(len(row) < 5 for row in rows):
         raise BadInput(f"the printed structure does not list its {head['count']} sites; {_ADVICE}")
@@ -43,4 +43,4 @@ def parse(text: str) -> Parsed:
     cell = sites.cell_vectors(cell_of(np.ravel(parameters)))
     fractional = sites.vectors([row[2:5] for row in rows], "the list of positions")
     occupants = [_occupants(row[1], site) for site, row in enumerate(rows)]
-    return sites.checked_mixtures(cell, fractional, occupants)
+    return checked_fractions(cell, axis, fractional, occupants)

@@ -35,11 +35,6 @@ def cell_vectors(values: Any, name: str = "the cell") -> Floats:
     return cell
 
 
-def require_periodic(flags: Iterable[Any] | None) -> None:
-    if flags is not None and (count := sum(map(bool, flags))) != 3:
-        raise BadInput(f"the entry is not periodic in three dimensions, but in {count}")
-
-
 def number_of(symbol: Any, site: object) -> int:
     if symbol not in NUMBERS:
         raise BadInput(f"site {site} holds {str(symbol)[:20]!r}, which is not an element")

@@ -6,9 +6,10 @@ import numpy as np
 
 from psi_pipeline.errors import BadInput, Unrelated
 from psi_pipeline.readers.base import Format
-from psi_pipeline.readers.crystals import sites
+from psi_pipeline.readers.crystals.atom_lines import from_cartesian
 from psi_pipeline.readers.crystals.codes import words
 from psi_pipeline.readers.crystals.entry import Entry
+from psi_pipeline.readers.crystals.periodicity import cartesian_of, lattice_vectors, open_axis
 from psi_pipeline.readers.sources.opening import Source
 from psi_pipeline.readers.sources.text import decode
 from psi_pipeline.settings import Settings
@@ -41,13 +42,16 @@ def _read(source: Source, settings: Settings) -> Iterator[Entry]:
             raise line.flaw("three coordinates and a species")
     if len(vectors) > 3:
         raise BadInput("it has a second cell; give each structure a file", vectors[3].number)
-    sites.require_periodic([axis < len(vectors) for axis in range(3)])
-    cell = sites.cell_vectors([line.vector(1) for line in vectors])
+    axis = open_axis([each < len(vectors) for each in range(3)])
+    cell = lattice_vectors([*(line.vector(1) for line in vectors), None][:3], axis)
     positions = np.array([line.vector(1) for line in atoms]).reshape(-1, 3)
     is_fractional = np.array([line.words[0] == "atom_frac" for line in atoms], bool)
-    positions[is_fractional] = positions[is_fractional] @ cell
+    positions[is_fractional] = cartesian_of(positions[is_fractional], cell)
     symbols = [words.element_on(line, line.words[4]) for line in atoms]
-    yield Entry(words.crystal(cell, positions, symbols))
+    if axis is None:
+        yield Entry(words.crystal(cell, positions, symbols))
+    else:
+        yield Entry(from_cartesian(cell, positions, symbols, axis))
 
 
 _NUMBERS = rb"(?:[ \t]++[-+.\d][-+.\deEdD]*+){3}"

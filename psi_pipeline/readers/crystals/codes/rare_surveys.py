@@ -3,7 +3,6 @@
 import re
 
 from psi_pipeline.errors import BadInput, Unrelated
-from psi_pipeline.readers.crystals import sites
 from psi_pipeline.readers.crystals.codes.surveys import (
     Survey,
     find,
@@ -12,6 +11,7 @@ from psi_pipeline.readers.crystals.codes.surveys import (
     require_one,
     rows_of,
 )
+from psi_pipeline.readers.crystals.periodicity import open_axis, require_cell
 
 # They build or change the geometry, and ASE knows none of them.
 _ABINIT_UNREAD = re.compile(
@@ -76,12 +76,12 @@ def _dl_poly_labels(rows: list[list[str]]) -> list[str]:
 
 def dl_poly_config(text: str) -> Survey:
     (level, boundary, *stated), *rows = rows_of(text.split("\n", 1)[1])
-    sites.require_periodic([boundary != "0", boundary != "0", boundary not in ("0", "6")])
+    axis = open_axis([boundary != "0", boundary != "0", boundary not in ("0", "6")])
     labels = _dl_poly_labels(rows)
     require_count(len(labels), (len(rows) - 3) // (int(level) + 2))
     if stated and stated[0].isdigit():
         require_count(int(stated[0]), len(labels))
-    return Survey([len(labels)], labels)
+    return Survey([len(labels)], labels, open_axis=axis)
 
 
 def dl_poly_history(text: str) -> Survey:
@@ -113,15 +113,16 @@ def _cp2k_section(name: str, text: str) -> str:
 def cp2k(text: str) -> Survey:
     system = _cp2k_section("SUBSYS", text)
     cell, atoms = _cp2k_section("CELL", system), rows_of(_cp2k_section("COORD", system))
-    for axes in find(r"^ *PERIODIC +(\w+)", cell.split("&")[0]):
-        sites.require_periodic([axis in axes for axis in "XYZ"])
+    periodic = ["XYZ", *find(r"^ *PERIODIC +(\w+)", cell.split("&")[0])][-1]
+    axis = open_axis([name in periodic for name in "XYZ"])
     repeats = " ".join(find(r"MULTIPLE_UNIT_CELL(.*)", system)).split()
     require(set(repeats) <= {"1"}, "its MULTIPLE_UNIT_CELL would be ignored")
     require(all(len(atom) >= 4 for atom in atoms), "its UNIT or SCALED would be ignored")
     for count in find(r"NUMBER_OF_ATOMS +(\d+)", system):
         require_count(int(count), len(atoms))
     elements = dict(re.findall(r"&KIND +(\S+)[^&]*?\bELEMENT +\"?(\w+)", system))
-    return Survey([len(atoms)], [elements.get(atom[0], atom[0]) for atom in atoms])
+    labels = [elements.get(atom[0], atom[0]) for atom in atoms]
+    return Survey([len(atoms)], labels, open_axis=axis)
 
 
 def dmol(text: str) -> Survey:
@@ -135,15 +136,15 @@ def dmol(text: str) -> Survey:
 
 def crystal(text: str) -> Survey:
     rows = rows_of(text)
-    sites.require_periodic([axis < int(rows[0][0]) for axis in range(3)])
+    axis = open_axis([each < int(rows[0][0]) for each in range(3)])
     require(rows[4] == ["1"], "it has symmetry that would be lost")
     require_count(int(rows[9][0]), sum(len(row) == 4 for row in rows[10:]))
-    return Survey([int(rows[9][0])])
+    return Survey([int(rows[9][0])], open_axis=axis)
 
 
 def elk(text: str) -> Survey:
     require_one("^atoms", text, "a block of atoms")
-    sites.require_periodic([not find(r"(?i)^molecule\s+\.?t", text)] * 3)
+    require_cell(not find(r"(?i)^molecule\s+\.?t", text))
     (count, *_), *rows = rows_of(re.sub(":.*", "", re.split(r"(?m)^atoms.*", text)[1]))
     require_count(int(count), sum(row[0].startswith("'") for row in rows), "species")
     listed = sum(len(row) >= 3 for row in rows)

@@ -11,14 +11,15 @@ from xml.etree import ElementTree
 import numpy as np
 
 from psi_pipeline.errors import BadInput, Unrelated
-from psi_pipeline.readers.crystals import sites
 from psi_pipeline.readers.crystals.codes.words import element_in, real
+from psi_pipeline.readers.crystals.periodicity import require_cell
 
 
 class Survey(NamedTuple):
     counts: Sequence[int]  # of the atoms in each structure
     labels: Sequence[str] = ()  # of all the atoms, where ASE guesses elements from labels
     warning: str = ""
+    open_axis: int | None = None  # of a sheet, which ASE may take for bulk
 
 
 def require(holds: object, otherwise: str) -> None:
@@ -61,7 +62,7 @@ def _check_pdb_cell(model: str) -> None:
     for line in cells:
         require(line[55:66].replace(" ", "") in ("", "P1"), _LOST)
         parameters = [float(line[i:j]) for i, j in ((6, 15), (15, 24), (24, 33))]
-        sites.require_periodic([length != 1 for length in parameters])  # 1 Å stands for no cell
+        require_cell(1 not in parameters)  # 1 Å stands for no cell
         parameters += [float(line[i : i + 7]) for i in (33, 40, 47)]
         if len(scale := _pdb_matrix("SCALE", model)):
             is_usual = np.allclose(scale @ cellpar_to_cell(parameters).T, np.eye(3), atol=0.01)
@@ -106,7 +107,7 @@ def xsf(text: str) -> Survey:
     _, *parts = re.split(rf"(?m)^[ \t]*({keywords}).*", text)
     names = parts[::2]
     if not {"CRYSTAL", "SLAB", "POLYMER"} & set(names):
-        sites.require_periodic([])
+        require_cell(False)
     require_one(r"^[ \t]*(?:CRYSTAL|SLAB|POLYMER|MOLECULE)", text, "a heading such as CRYSTAL")
     counts = []
     for name, rows in zip(names, map(rows_of, parts[1::2])):
@@ -120,7 +121,7 @@ def xsf(text: str) -> Survey:
 
 def gen(text: str) -> Survey:
     (count, kind, *_), species, *rows = rows_of(re.sub("#.*", "", text))
-    sites.require_periodic([kind.upper() in ("S", "F")] * 3)
+    require_cell(kind.upper() in ("S", "F"))
     require_count(int(count), max(len(rows) - 4, 0))  # then the origin and three vectors
     return Survey([int(count)], [species[int(row[1]) - 1] for row in rows[:-4]])
 
@@ -143,7 +144,7 @@ def wien2k(text: str) -> Survey:
 def xsd(text: str) -> Survey:
     root = ElementTree.fromstring(text)
     groups = list(root.iter("SpaceGroup"))
-    sites.require_periodic([bool(groups)] * 3)
+    require_cell(bool(groups))
     for group in groups:
         is_plain = group.get("GroupName") in ("P1", "GroupName")  # ASE writes the latter
         require(is_plain and ":" not in group.get("Operators", ""), _LOST)
