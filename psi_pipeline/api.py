@@ -13,10 +13,11 @@ import pandas as pd
 from psi_pipeline.config import validate
 from psi_pipeline.crystals import space
 from psi_pipeline.crystals.radii import neighbor_radii
+from psi_pipeline.crystals.sheets import NO_DENSITIES
 from psi_pipeline.density.sequence import PeriodicSequence
 from psi_pipeline.errors import PsiError, UsageError
 from psi_pipeline.explain import frames
-from psi_pipeline.explain.comparison import compare_records
+from psi_pipeline.explain.comparison import compare_records, is_sheet
 from psi_pipeline.explain.loading import file_contents, load_records, scratch_request
 from psi_pipeline.explain.objects import load_object, load_objects, object_contents
 from psi_pipeline.explain.records import CrystalRecord, Record, find_records
@@ -194,6 +195,8 @@ def space_densities(
         record = _record(cell, "crystal", template)
         if not isinstance(record, CrystalRecord):
             raise UsageError("these are events; a PeriodicSequence gives their exact curves")
+        if is_sheet(record):
+            raise PsiError(f"{record.id}: {NO_DENSITIES}")
         cell, _, _, sites, _, sizes = record.crystal
     else:
         template, cell = _template(options), np.atleast_2d(np.asarray(cell, float))

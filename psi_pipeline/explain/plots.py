@@ -9,9 +9,11 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 
+from psi_pipeline.crystals.sheets import NO_DENSITIES
 from psi_pipeline.crystals.space import space_densities
 from psi_pipeline.density.sequence import PeriodicSequence
 from psi_pipeline.errors import PsiError, UsageError, printable
+from psi_pipeline.explain.comparison import is_sheet
 from psi_pipeline.explain.lines import Line
 from psi_pipeline.explain.records import CrystalRecord, Record
 from psi_pipeline.kernels import Array, Floats
@@ -155,6 +157,8 @@ def plot_record(
     if kind == "space":
         if not isinstance(record, CrystalRecord):
             raise UsageError("--kind space is for crystals")
+        if is_sheet(record):
+            raise PsiError(f"{record.id}: {NO_DENSITIES}")
         crystal = record.crystal
         t, psi, errors = space_densities(crystal.cell, crystal.fractional, crystal.radii, settings)
         plot_space(t, psi, errors.max(), f"{record.title()}, in 3D", "Å", path)

@@ -14,6 +14,7 @@ class Command:
     needs_database: bool = False  # matched with `--against`, and so never built on an earlier run
     guards_settings: bool = False  # other settings need --rebuild, rather than starting afresh
     refuses_events: str | None = None  # why
+    needs_bulk: bool = False  # 2D materials are rejected
     partition_bytes: int = 24 * 2**20  # of crystals as text
     cluster_bytes: int = 64 * 2**20  # of input; for less, a cluster costs more than it saves
 
@@ -45,6 +46,7 @@ DENSITY = Command(
     "{records} with densities, {rejected} rejected.",
     None,
     refuses_events="these are events; `psi run --densities K` gives their exact curves",
+    needs_bulk=True,
     partition_bytes=2**18,  # a crystal's densities cost a thousand times its fingerprint
     cluster_bytes=2**18,
 )

@@ -18,7 +18,7 @@ _BARE = re.compile(r"[\w.+-]+", re.A)
 
 
 def periodic_axes(parsed: Parsed) -> list[bool]:
-    return [True, True, not getattr(parsed, "is_sheet", False)]
+    return [True, True, not parsed.is_sheet]
 
 
 def is_ordered(parsed: Parsed) -> bool:

@@ -46,7 +46,7 @@ class _CrystalPartition:
         entries = read_table(job.folder, self.file)[self.low : self.high]
         if self.give_up:
             return [Found(None, [entry_reject(entries, 0, CRASHED)])]
-        return [crystal_records(entries, job.settings)]
+        return [crystal_records(entries, job.settings, job.command.needs_bulk)]
 
     def divided(self) -> list[Partition]:
         if self.high - self.low == 1:
