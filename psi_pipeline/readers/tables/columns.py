@@ -275,6 +275,8 @@ def _best_header(rows: SplitRows, settings: Settings, may_guess: bool) -> Header
                 weight = len(cells) + 1000 * (not isinstance(error, Unrelated))
                 failure = max(failure, (weight, error), key=lambda pair: pair[0])
             else:
+                if number and len(cells) == 1 and layout.kind == "structure":
+                    continue  # a word such as `atoms`, in some code's input
                 if best is None or len(layout.columns) > len(best.layout.columns):
                     best = Header(number, way, layout)
         if best and len(best.layout.columns) > 1:
