@@ -5,6 +5,10 @@ from pathlib import Path
 import ase.io
 import numpy as np
 from ase.build import bulk, make_supercell
+from ase.calculators.emt import EMT
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.filters import FrechetCellFilter
+from ase.optimize import BFGS
 from ase.spacegroup import crystal
 
 HERE = Path(__file__).parent
@@ -132,7 +136,44 @@ def series():
     }
 
 
+def relaxation(atoms, seed, fmax):
+    """Its first, middle and last step."""
+    atoms.rattle(0.04, seed=seed)
+    atoms.calc, steps = EMT(), []
+    for _ in BFGS(FrechetCellFilter(atoms), logfile=None).irun(fmax):
+        steps.append(step := atoms.copy())
+        step.cell = step.cell.array.round(5)
+        step.calc = SinglePointCalculator(step, energy=round(atoms.get_potential_energy(), 6))
+    return [steps[0], steps[len(steps) // 2], steps[-1]]
+
+
+def searches():
+    starts = [
+        (bulk("Cu", "fcc", 3.7, cubic=True), 0.02),
+        (bulk("Cu", "hcp", 2.6, c=4.2), 0.005),
+        (bulk("Cu", "fcc", 3.5) * (2, 1, 1), 0.002),
+        (bulk("Cu", "hcp", 2.5, c=4.1), 0.03),
+    ]
+    generated = [
+        bulk("NaCl", "rocksalt", 5.64),
+        bulk("NaCl", "rocksalt", 5.65, cubic=True),
+        bulk("MgO", "rocksalt", 4.21),
+        bulk("MgO", "rocksalt", 4.22) * (1, 1, 2),
+        bulk("ZnS", "zincblende", 5.41),
+    ]
+    for i, atoms in enumerate(generated, 1):
+        atoms.rattle(0.003, seed=i)
+        atoms.info["id"], atoms.cell = f"sample-{i}", atoms.cell.array.round(5)
+    return {"generated.extxyz": generated} | {
+        f"relaxations/copper_{i}.extxyz": relaxation(atoms, i, fmax)
+        for i, (atoms, fmax) in enumerate(starts, 1)
+    }
+
+
 if __name__ == "__main__":
+    (HERE / "relaxations").mkdir(exist_ok=True)
+    for name, frames in searches().items():
+        ase.io.write(HERE / name, frames)
     for name, lines in (feed() | series()).items():
         (HERE / name).parent.mkdir(exist_ok=True)
         (HERE / name).write_text("".join(f"{line}\n" for line in lines))

@@ -99,7 +99,7 @@ def test_results_give_exact_curves_that_the_tables_agree_with(tmp_path):
         np.testing.assert_allclose(
             [float(sequence.psi(row.k, t)) for t in row.t], row.psi, atol=1e-9
         )
-    assert results.features().shape == (29, 65)
+    assert results.features().shape == (46, 65)
     with pytest.raises(KeyError):
         results.sequence("nobody")
 

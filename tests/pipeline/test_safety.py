@@ -102,7 +102,7 @@ def test_a_passing_io_error_is_retried(tmp_path):
         tmp_path,
         "--strict",
     )
-    assert done.returncode == 0 and len(Output(tmp_path).records) == 29
+    assert done.returncode == 0 and len(Output(tmp_path).records) == 46
 
 
 def test_workers_and_partition_sizes_change_nothing_nor_does_a_lost_worker(tmp_path):
@@ -181,4 +181,28 @@ def test_a_second_writer_is_refused_and_a_stopped_one_leaves_nothing(
     assert process.wait(90) != 0
     wait_until(lambda: not any(map(is_running, family)), 30)
     assert "Traceback" not in process.log.read_text()
-    assert len(run(tmp_path / "out", SAMPLES).records) == 29
+    assert len(run(tmp_path / "out", SAMPLES).records) == 46
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("module", "function", "nth"),
+    [
+        ("pipeline.stages.match", "write_spread", 1),
+        ("pipeline.stages.write", "write_spread", 2),
+        ("store.folder", "Folder.put_in_place", 3),
+    ],
+)
+def test_a_kill_while_newcomers_displace_records_loses_nothing(tmp_path, module, function, nth):
+    files = sorted((SAMPLES / "relaxations").iterdir())
+    options = {"prefer": "min:energy_per_atom", "partition_size": 2}
+    before = run(tmp_path / "out", files[0], files[3], **options)
+    ids, kept = len(before.records), set(before.records.query("keep")["key"])
+    flags = "--out", tmp_path / "out", "--prefer", options["prefer"], "--partition-size", 2
+    done = faulty_psi(fault(module, function, "kill", nth), "run", *files, *flags)
+    assert done.returncode == -signal.SIGKILL and len(before.records) >= ids
+    after, once = (run(tmp_path / name, *files, **options) for name in ("out", "once"))
+    for table in ("records", "duplicates"):
+        one, other = (getattr(out, table).set_index("key").sort_index() for out in (after, once))
+        assert one["kept_key"].equals(other["kept_key"])
+    assert kept - set(after.records.query("keep")["key"])
