@@ -45,6 +45,11 @@ def _contradictions(request: Request) -> Iterator[tuple[Any, str]]:
         "Ψ is blind to mirrors and shifts: --keep-mirrors and --max-shift need confirmation",
     )
     yield (
+        s.match == "psi" and s.occupancy_tolerance,
+        "Ψ does not pair sites, so it cannot bound their occupancies: "
+        "--occupancy-tolerance needs confirmation",
+    )
+    yield (
         s.scale_free and (s.time_tolerance.has_unit or (s.time_unit and s.time_tolerance.value)),
         "with --scale-free, --time-tolerance is a fraction of the period, "
         "so it takes no unit and no --time-unit",

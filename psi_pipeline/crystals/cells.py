@@ -38,7 +38,7 @@ def coinciding(cell: Floats, fractional: Floats) -> tuple[Ints, int]:
     n, change = len(fractional), reduced(identity(), cell)
     sites = times(fractional, inverse(change))
     leaders, queue = np.zeros(n, np.int64), np.empty(n, np.int64)
-    cell, _, _, shape, starts, listed = make_grid(times(change, cell), sites, leaders, SAME_SITE)
+    cell, _, _, shape, starts, listed, _ = make_grid(times(change, cell), sites, leaders, SAME_SITE)
     for i in range(n):
         leaders[i] = -1
     count = 0

@@ -25,10 +25,12 @@ from psi_pipeline.crystals.lattice import (
 )
 from psi_pipeline.crystals.maps import lattice_maps
 from psi_pipeline.crystals.model import Crystal, rarest_run, species_runs
+from psi_pipeline.crystals.occupancy import SHARE_COLUMNS, joint_shares
 from psi_pipeline.crystals.pairing import (
     Grid,
     displacements,
     find_nearest,
+    holding,
     largest,
     make_grid,
     make_one_to_one,
@@ -42,6 +44,7 @@ MOST_COMMON_SITES = 5_000_000  # bounds memory; reached by unlike, noisy superce
 _POLISH_SITES = 200_000  # sites spent on looking for a better fit, once there is one
 _THOROUGH_SITES = 500_000  # maps times translations times sites
 _MEASURED_DIRECTIONS = 3
+_NO_SHARES = np.empty((0, SHARE_COLUMNS))
 
 
 class Fit(NamedTuple):
@@ -156,15 +159,16 @@ def _best_translation(
 ) -> tuple[float, Floats]:
     """The closest fit under one map, from this target on, if any is within `bound`."""
     best, best_shift, state = np.inf, np.zeros(3), search.state
-    rows, grid, points, species = _common_cell(a, b, matrix), search.grid, search.points, a.species
+    rows, grid = _common_cell(a, b, matrix), search.grid
+    points, species = search.points, search.species
     if index_of(rows) * len(b.species) > MOST_COMMON_SITES:
         return best, best_shift
     rows_in_a = times(rows, inverse(matrix))
     if index_of(rows) > 1:
-        sites, kinds = _supercell(b.fractional, b.species, rows)
-        grid = make_grid(times(rows, b.cell), sites, kinds, 2 * bound)
+        sites, kinds = _supercell(b.fractional, grid.species, rows)
+        grid = holding(make_grid(times(rows, b.cell), sites, kinds, 2 * bound), grid.shares)
     if len(grid.species) > len(species) or index_of(rows) > 1:
-        points, species = _supercell(a.fractional, a.species, rows_in_a)
+        points, species = _supercell(a.fractional, species, rows_in_a)
     other_cell, shrink = times(rows_in_a, a.cell), inverse(rows)
     while target >= 0:
         moved, radii = times(search.trial, shrink), (search.reach * bound, bound)
@@ -209,7 +213,14 @@ def same_composition(a: Crystal, b: Crystal) -> bool:
 
 
 @kernel
-def _search(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bool) -> Fit:
+def _search(
+    a: Crystal,
+    b: Crystal,
+    tolerance: float,
+    strain: float,
+    mirrors: bool,
+    shares: tuple[Floats, Floats],
+) -> Fit:
     fit = Fit(False, np.inf, np.inf, False, a.cell, a.cell[0])
     if not same_composition(a, b):
         return fit
@@ -218,7 +229,11 @@ def _search(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bo
         return fit
     # What was lost in storing exact supercells as smaller cells comes off the tolerance.
     tolerance = tolerance * (1 - 2 * EXACT_WITHIN) + 1e-9
-    grid = make_grid(b.cell, b.fractional, b.species, 2 * tolerance)
+    table, mine, theirs = shares[0], a.species, b.species
+    if len(table):
+        table, starts = joint_shares(shares[0], shares[1])
+        mine, theirs = starts[: len(mine)], starts[len(mine) :]
+    grid = holding(make_grid(b.cell, b.fractional, theirs, 2 * tolerance), table)
     anchor, (low, high) = (
         rarest_run(species_runs(a.species))[0],
         rarest_run(species_runs(b.species)),
@@ -228,7 +243,7 @@ def _search(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bo
     is_large = len(maps) * (high - low) * len(a.species) > _THOROUGH_SITES
     reach, state = 1.001 + strain if is_large else 2.0, np.zeros(3, np.int64)
     points, partner, trial = np.empty_like(a.fractional), np.empty_like(a.species), np.empty((1, 3))
-    search = _Search(grid, points, a.species, anchor, low, high, reach, state, partner, trial)
+    search = _Search(grid, points, mine, anchor, low, high, reach, state, partner, trial)
     state[_BUDGET], score = _POLISH_SITES, 1.0  # a fit's score: the larger share of the two limits
     ranks = np.empty(len(maps), np.int64)
     for i in range(len(maps)):
@@ -258,16 +273,29 @@ def _search(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bo
 
 
 @kernel
-def confirm(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bool) -> Fit:
-    """The best fit within both limits; a mirrored one only when no proper one exists."""
+def best_fit(
+    a: Crystal,
+    b: Crystal,
+    tolerance: float,
+    strain: float,
+    mirrors: bool,
+    shares: tuple[Floats, Floats],
+) -> Fit:
+    """The best fit within all limits; a mirrored one only when no proper one exists."""
     forward = _comes_first(a, b)
-    fit = _search(a if forward else b, b if forward else a, tolerance, strain, mirrors)
+    shares = shares if forward else (shares[1], shares[0])
+    fit = _search(a if forward else b, b if forward else a, tolerance, strain, mirrors, shares)
     if forward or not fit.found:
         return fit
     matrix, back = inverse(fit.matrix), np.empty((1, 3))
     for axis in range(3):
         back[0, axis] = -fit.translation[axis]
     return Fit(True, fit.distance, fit.strain, fit.mirrored, matrix, times(back, matrix)[0])
+
+
+def confirm(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bool) -> Fit:
+    """The best fit by species alone, which under --occupancy-tolerance is by geometry alone."""
+    return best_fit(a, b, tolerance, strain, mirrors, (_NO_SHARES, _NO_SHARES))
 
 
 @kernel

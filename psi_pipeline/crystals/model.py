@@ -68,11 +68,15 @@ class Crystals(NamedTuple):
     fractional: Floats
     species: Ints
     radii: Floats
+    share_offsets: Ints  # by crystal, into `shares`
+    shares: Floats  # see occupancy.py
 
     def only(self, i: int) -> "Crystals":
         low, high = self.offsets[i : i + 2]
         sites = self.fractional[low:high], self.species[low:high], self.radii[low:high]
-        return Crystals(self.lattices[i : i + 1], np.array([0, high - low]), *sites)
+        shares = self.shares[self.share_offsets[i] : self.share_offsets[i + 1]]
+        offsets, share_offsets = np.array([0, high - low]), np.array([0, len(shares)])
+        return Crystals(self.lattices[i : i + 1], offsets, *sites, share_offsets, shares)
 
 
 @kernel
@@ -86,6 +90,11 @@ def crystal_at(crystals: Crystals, i: int) -> Crystal:
         crystals.species[low:high],
         crystals.radii[low:high],
     )
+
+
+@kernel
+def shares_at(crystals: Crystals, i: int) -> Floats:
+    return crystals.shares[crystals.share_offsets[i] : crystals.share_offsets[i + 1]]
 
 
 @kernel

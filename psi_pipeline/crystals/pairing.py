@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.crystals.lattice import dot, reciprocal, squared_length
+from psi_pipeline.crystals.occupancy import are_alike
 from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
 
@@ -18,6 +19,7 @@ class Grid(NamedTuple):
     shape: Ints
     starts: Ints
     sites: Ints
+    shares: Floats  # if there are any, a species is a row of them (see occupancy.py)
 
 
 @kernel
@@ -57,7 +59,13 @@ def make_grid(cell: Floats, fractional: Floats, species: Ints, reach: float) -> 
         if not filling:
             for at in range(bins):
                 starts[at + 2] += starts[at + 1]
-    return Grid(cell, fractional, species, shape, starts, sites)
+    return Grid(cell, fractional, species, shape, starts, sites, fractional[:0])
+
+
+@kernel
+def holding(grid: Grid, shares: Floats) -> Grid:
+    cell, fractional, species, shape, starts, sites, _ = grid
+    return Grid(cell, fractional, species, shape, starts, sites, shares)
 
 
 @leaf
@@ -89,7 +97,7 @@ def find_nearest(
     Returns a point with none within `radius` (or -1), and whether any point had a choice.
     Trying the last failure first makes a single displaced atom cheap to find again.
     """
-    cell, sites, kinds, shape, starts, listed = grid
+    cell, sites, kinds, shape, starts, listed, shares = grid
     n, crowded = len(species), False
     for step in range(n):
         i = suspect + step if suspect + step < n else suspect + step - n
@@ -98,7 +106,7 @@ def find_nearest(
         best, least = -1, radius * radius
         for slot in range(starts[at], starts[at + 1]):
             site = listed[slot]
-            if kinds[site] == species[i]:
+            if are_alike(shares, kinds[site], species[i]):
                 gap = squared_gap(cell, sites, site, x, y, z)
                 crowded |= best >= 0 and gap <= radius * radius
                 if gap <= least:
@@ -114,7 +122,7 @@ def make_one_to_one(
     grid: Grid, points: Floats, species: Ints, shift: Floats, radius: float, partner: Ints
 ) -> bool:
     """Settle points that chose the same site, by augmenting paths. False if that cannot be."""
-    cell, sites, kinds, shape, starts, listed = grid
+    cell, sites, kinds, shape, starts, listed, shares = grid
     n = len(species)
     room = np.empty((4, n), np.int64)  # one allocation for the four
     owner, seen, reached_from, queue = room[0], room[1], room[2], room[3]
@@ -136,7 +144,7 @@ def make_one_to_one(
             at = bin_of(shape, x, y, z)
             for slot in range(starts[at], starts[at + 1]):
                 site = listed[slot]
-                if kinds[site] != species[i] or seen[site] == root:
+                if seen[site] == root or not are_alike(shares, kinds[site], species[i]):
                     continue
                 if squared_gap(cell, sites, site, x, y, z) <= radius * radius:
                     seen[site], reached_from[site] = root, i

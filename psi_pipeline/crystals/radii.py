@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from ase.data import covalent_radii, vdw_alvarez, vdw_radii
 
-from psi_pipeline.crystals.species import NUMBERS, SYMBOLS, SpeciesBook
+from psi_pipeline.crystals.species import ANY, NUMBERS, SYMBOLS, SpeciesBook
 from psi_pipeline.kernels import Floats, Ints
 from psi_pipeline.settings import Radii
 
@@ -34,7 +34,8 @@ def element_radii(choice: Radii) -> Floats:
 
 def site_radii(species: Ints, book: SpeciesBook, choice: Radii) -> Floats:
     """A disordered site takes the mean of its elements' radii, weighted by occupancy."""
-    table = element_radii(choice)
+    table = element_radii(choice).copy()
+    table[ANY] = table[NUMBERS["C"]]
     codes, which = np.unique(species, return_inverse=True)
     mixtures = [book.contents(code) for code in codes.tolist()]
     means = [sum(table[z] * x for z, x in m.items()) / sum(m.values()) for m in mixtures]

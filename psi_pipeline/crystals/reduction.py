@@ -34,6 +34,7 @@ from psi_pipeline.crystals.model import (
     rarest_run,
     species_runs,
 )
+from psi_pipeline.crystals.occupancy import SHARE_COLUMNS
 from psi_pipeline.crystals.pairing import (
     displacements,
     find_nearest,
@@ -120,10 +121,11 @@ def _root(parent: Ints, i: int) -> int:
 
 @kernel
 def _translations(
-    cell: Floats, fractional: Floats, species: Ints, low: float, high: float
+    cell: Floats, fractional: Floats, species: Ints, tolerance: float, strain: float
 ) -> tuple[Floats, Floats, Ints]:
     """The sure and possible duals, and for each site the first site of its orbit under sure."""
-    n, runs = len(species), species_runs(species)
+    n, runs, low = len(species), species_runs(species), min(tolerance, SURE_WITHIN) + 1e-7
+    high = (low + tolerance) * (1 + strain)
     sure, possible, orbit = identity(), identity(), np.empty(n, np.int64)
     for i in range(n):
         orbit[i] = i
@@ -222,9 +224,9 @@ def _in_order(crystal: Crystal, keys: Ints) -> Crystal:
 @kernel
 def _prepared(given: Crystal, tolerance: float, strain: float) -> Crystal:
     crystal = _in_order(given, given.species)
-    cell, low = crystal.cell, min(tolerance, SURE_WITHIN) + 1e-7
+    cell = crystal.cell
     sure, possible, orbit = _translations(
-        cell, crystal.fractional, crystal.species, low, (low + tolerance) * (1 + strain)
+        cell, crystal.fractional, crystal.species, tolerance, strain
     )
     crystal = Crystal(cell, sure, possible, crystal.fractional, crystal.species, crystal.radii)
     copies = index_of(sure)
@@ -285,4 +287,25 @@ def reduce_crystals(
         for i in range(len(crystal.species)):
             species[at + i], sizes[at + i] = crystal.species[i], crystal.radii[i]
     end = offsets[len(rows)]
-    return Crystals(lattices, offsets, fractional[:end], species[:end], sizes[:end])
+    no_shares = np.zeros(len(offsets), np.int64), np.empty((0, SHARE_COLUMNS))
+    return Crystals(lattices, offsets, fractional[:end], species[:end], sizes[:end], *no_shares)
+
+
+@kernel
+def relate_by_geometry(crystals: Crystals, tolerance: float, strain: float) -> Ints:
+    """Set the sure and possible lattices as if all sites were alike; return the sites' new order.
+
+    No cell shrinks, since the sites that these lattices relate may hold different things.
+    """
+    order = np.empty(len(crystals.species), np.int64)
+    for record in range(len(crystals.lattices)):
+        low, high = crystals.offsets[record], crystals.offsets[record + 1]
+        lattices, alike = crystals.lattices[record], np.zeros(high - low, np.int64)
+        sure, possible, orbit = _translations(
+            lattices[0], crystals.fractional[low:high], alike, tolerance, strain
+        )
+        put(lattices[1], sure)
+        put(lattices[2], possible)
+        for i, site in enumerate(sorted_order(orbit)):
+            order[low + i] = low + site
+    return order

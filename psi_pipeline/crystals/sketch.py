@@ -18,6 +18,7 @@ from psi_pipeline.crystals.lattice import (
     widest_planes,
 )
 from psi_pipeline.crystals.model import Crystal, Crystals, crystal_at, formula_units, species_runs
+from psi_pipeline.crystals.occupancy import split_by_majors
 from psi_pipeline.crystals.projection import DIRECTIONS
 from psi_pipeline.density.spans import fill_spans, sort_in_place
 from psi_pipeline.kernels import Bytes, Floats, Ints, borrowed, kernel, leaf
@@ -121,11 +122,7 @@ def _composition_hash(species: Ints) -> int:
 
 
 @kernel
-def find_blocks(crystals: Crystals, cells: Cells, strain: float) -> tuple[Ints, Ints]:
-    """(offsets, hashes) of each crystal's blocks. Crystals that match share at least one.
-
-    A block is a composition, a number of sites and a band of volume per site.
-    """
+def _blocks_by_species(crystals: Crystals, cells: Cells, strain: float) -> tuple[Ints, Ints]:
     count, reach = len(crystals.lattices), 3 * feature_reach(strain)
     width = max(16 * reach, 0.02)
     offsets, blocks = np.zeros(count + 1, np.int64), np.empty(2 * len(cells.duals), np.int64)
@@ -145,6 +142,18 @@ def find_blocks(crystals: Crystals, cells: Cells, strain: float) -> tuple[Ints, 
                 at += earlier == at
         offsets[record + 1] = at
     return offsets, blocks[: offsets[count]]
+
+
+def find_blocks(crystals: Crystals, cells: Cells, strain: float) -> tuple[Ints, Ints]:
+    """(offsets, hashes) of each crystal's blocks. Crystals that match share at least one.
+
+    A block is a composition, a number of sites and a band of volume per site. Where there are
+    shares, the major elements stand for the composition.
+    """
+    blocks = _blocks_by_species(crystals, cells, strain)
+    if not len(crystals.shares):
+        return blocks
+    return split_by_majors(*blocks, crystals.share_offsets, crystals.shares, BLOCK_SITES)
 
 
 @leaf

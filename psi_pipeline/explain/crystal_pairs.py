@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from psi_pipeline.crystals.confirm import confirm, measure, same_composition
+from psi_pipeline.crystals.confirm import best_fit, confirm, measure, same_composition
 from psi_pipeline.crystals.lattice import index_of, widest_planes
+from psi_pipeline.crystals.likeness import ignored_symbols
 from psi_pipeline.crystals.maps import lattice_maps
 from psi_pipeline.crystals.model import Crystal
+from psi_pipeline.crystals.occupancy import mean_occupancies, unlike_element
 from psi_pipeline.crystals.projection import compare_psi
-from psi_pipeline.crystals.species import MAIN_ELEMENT, SYMBOLS
+from psi_pipeline.crystals.species import ANY, MAIN_ELEMENT, SYMBOLS
 from psi_pipeline.explain.lines import first_difference, partner_lines
 from psi_pipeline.explain.records import CrystalRecord
 from psi_pipeline.explain.verdict import Comparison, alike, apart
@@ -46,7 +48,7 @@ def _psi_difference(
     a: Crystal, dual_a: Floats, b: Crystal, dual_b: Floats, settings: Settings
 ) -> Comparison | None:
     for species in (None, *np.unique(a.species).tolist()):
-        whose = "all atoms" if species is None else f"the {SYMBOLS[species & MAIN_ELEMENT]} sites"
+        whose = f"the {SYMBOLS[species & MAIN_ELEMENT]} sites" if species else "all atoms"
         for mine, theirs in partner_lines(a, dual_a, b, dual_b, settings.strain, species):
             k, distance = first_difference(mine, theirs, settings.tolerance + 1e-7)
             if k is not None:
@@ -69,7 +71,8 @@ def _by_psi(first: CrystalRecord, second: CrystalRecord, settings: Settings) -> 
 
 def _by_sites(first: CrystalRecord, second: CrystalRecord, settings: Settings) -> Comparison | None:
     a, b = first.crystal, second.crystal
-    fit = confirm(a, b, float(settings.tolerance), float(settings.strain), True)
+    shares = first.crystals.shares, second.crystals.shares
+    fit = best_fit(a, b, float(settings.tolerance), float(settings.strain), True, shares)
     if not fit.found:
         return None
     if fit.mirrored and settings.keep_mirrors:
@@ -89,6 +92,12 @@ def _by_sites(first: CrystalRecord, second: CrystalRecord, settings: Settings) -
 def _difference(first: CrystalRecord, second: CrystalRecord, settings: Settings) -> Comparison:
     a, b = first.crystal, second.crystal
     tolerance, strain = float(settings.tolerance), float(settings.strain)
+    if settings.occupancy_tolerance:
+        if confirm(a, b, tolerance, strain, True).found:
+            reason = "the positions agree, but every placement pairs sites that are not alike"
+            return apart("arrangement", reason)
+        # Like sites may have unlike radii, so only the positions can explain a difference.
+        a, b = (c._replace(radii=np.zeros_like(c.radii)) for c in (a, b))
     pairs = cell_pairs(first, second, strain)
     if not pairs or not (settings.match == "psi" or lattice_maps(a, b, strain)[0]):
         return apart("lattice", f"the lattices differ: {_lattice_difference(a, b, strain)}")
@@ -103,9 +112,37 @@ def _difference(first: CrystalRecord, second: CrystalRecord, settings: Settings)
     return apart("psi", "Ψ differs along some direction", psi_distance=distance)
 
 
-def compare_crystals(first: CrystalRecord, second: CrystalRecord, settings: Settings) -> Comparison:
+def _by_composition(first: CrystalRecord, second: CrystalRecord) -> Comparison | None:
+    shares = first.crystals.shares, second.crystals.shares
     if not same_composition(first.crystal, second.crystal):
-        formulas = f"{first.formula} against {second.formula}"
-        return apart("composition", f"the composition of their sites differs: {formulas}", unit="Å")
-    found = (_by_psi if settings.match == "psi" else _by_sites)(first, second, settings)
-    return replace(_difference(first, second, settings) if found is None else found, unit="Å")
+        what = f"{first.formula} against {second.formula}"
+    elif len(shares[0]) and (element := unlike_element(*shares)) != -1:
+        one, other = (mean_occupancies(each)[element] for each in shares)
+        name = "total" if element == ANY else SYMBOLS[element]
+        what = f"the mean {name} occupancy is {one:.6g} against {other:.6g}"
+    else:
+        return None
+    return apart("composition", f"the composition of their sites differs: {what}")
+
+
+def _terms(settings: Settings) -> str:
+    """The options that change what a reason means by a site, or a like one."""
+    terms = [
+        (settings.ignore, f"without {ignored_symbols(settings)}"),
+        (settings.any_elements, "whatever the elements"),
+        (
+            settings.occupancy_tolerance,
+            f"like occupancies are within {settings.occupancy_tolerance:g}",
+        ),
+    ]
+    said = "; ".join(words for is_on, words in terms if is_on)
+    return said and f" ({said})"
+
+
+def compare_crystals(first: CrystalRecord, second: CrystalRecord, settings: Settings) -> Comparison:
+    found = _by_composition(first, second)
+    if found is None:
+        found = (_by_psi if settings.match == "psi" else _by_sites)(first, second, settings)
+    if found is None:
+        found = _difference(first, second, settings)
+    return replace(found, reason=found.reason + _terms(settings), unit="Å")

@@ -83,7 +83,7 @@ class CrystalRecord(Record):
 
     @cached_property
     def crystal(self) -> Crystal:
-        [(cell, sure, possible)], _, fractional, species, radii = self.crystals
+        [(cell, sure, possible)], _, fractional, species, radii, *_ = self.crystals
         return Crystal(cell, sure, possible, fractional, species, radii)
 
     @cached_property

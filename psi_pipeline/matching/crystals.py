@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.arrays import mix
-from psi_pipeline.crystals.confirm import confirm, measure, same_composition
-from psi_pipeline.crystals.model import Crystals, crystal_at
+from psi_pipeline.crystals.confirm import best_fit, measure, same_composition
+from psi_pipeline.crystals.model import Crystals, crystal_at, shares_at
+from psi_pipeline.crystals.occupancy import unlike_element
 from psi_pipeline.crystals.projection import compare_psi
 from psi_pipeline.crystals.sketch import (
     BLOCK_SITES,
@@ -91,12 +92,19 @@ def _candidates(index: _Index, row: int, block: _Block, rules: _Rules) -> tuple[
 
 @kernel
 def _sifted(passed: list[int], crystals: Crystals, index: _Index, rules: _Rules) -> Ints:
-    """The pairs, earliest kept record first. Many must also agree in their fine sketches."""
+    """The pairs of like composition, earliest kept record first.
+
+    Many must also agree in their fine sketches.
+    """
     cells, owners = index.cells, index.owners
     features, sketches = index.fine_features, index.fine_sketches
     pairs, count, reach = np.empty(len(passed), np.int64), 0, feature_reach(rules.strain)
     for pair in passed:
         theirs, mine = divmod(pair, len(owners))
+        if len(crystals.shares):
+            their_shares = shares_at(crystals, owners[theirs])
+            if unlike_element(shares_at(crystals, owners[mine]), their_shares) >= 0:
+                continue
         if (
             len(passed) > _FEW
             and _is_sketched(cells.sketch_offsets, owners[theirs])
@@ -132,7 +140,8 @@ def _judge(
             a, duals[theirs], b, duals[mine], rules.tolerance, rules.strain
         )
         return found
-    fit = confirm(a, b, rules.tolerance, rules.strain, rules.mirrors)
+    shares = shares_at(crystals, index.owners[theirs]), shares_at(crystals, row)
+    fit = best_fit(a, b, rules.tolerance, rules.strain, rules.mirrors, shares)
     if fit.found:
         measures.distance[row], measures.strain[row] = fit.distance, fit.strain
         measures.psi_distance[row], measures.shift[row] = measure(a, b, fit)

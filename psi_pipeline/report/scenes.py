@@ -8,10 +8,10 @@ import numpy as np
 from ase.data import covalent_radii
 from ase.data.colors import jmol_colors
 
-from psi_pipeline.crystals.confirm import confirm, shared_planes
+from psi_pipeline.crystals.confirm import best_fit, shared_planes
 from psi_pipeline.crystals.lattice import index_of
-from psi_pipeline.crystals.model import Crystal
-from psi_pipeline.crystals.species import MAIN_ELEMENT, SYMBOLS
+from psi_pipeline.crystals.occupancy import main_elements
+from psi_pipeline.crystals.species import ANY, MAIN_ELEMENT, SYMBOLS
 from psi_pipeline.explain.crystal_pairs import cell_pairs
 from psi_pipeline.explain.lines import Line, crystal_line, partner_lines
 from psi_pipeline.explain.records import CrystalRecord, Record
@@ -35,9 +35,11 @@ def _curves(line: Line) -> list[dict[str, Any]]:
 
 
 def _cell_picture(
-    crystal: Crystal, frame: Floats, matrix: Floats, translation: Floats
+    record: CrystalRecord, frame: Floats, matrix: Floats, translation: Floats
 ) -> dict[str, Any]:
     """The atoms within a frame, whose coordinates the map takes to the crystal's own."""
+    crystal, shares = record.crystal, record.crystals.shares
+    elements = main_elements(shares) if len(shares) else crystal.species & MAIN_ELEMENT
     corners = (
         np.array(list(itertools.product((-_MARGIN, 1 + _MARGIN), repeat=3))) @ matrix + translation
     )
@@ -56,7 +58,7 @@ def _cell_picture(
     return {
         "cell": np.round(upright, 2).tolist(),
         "xyz": np.rint(points[nearest] * 100).astype(int).ravel().tolist(),  # pm
-        "z": (crystal.species[site[nearest]] & MAIN_ELEMENT).tolist(),
+        "z": elements[site[nearest]].tolist(),
         "cut": len(points) > MOST_ATOMS,
     }
 
@@ -83,9 +85,8 @@ def _pictures(kept: Record, other: Record, settings: Settings) -> dict[str, Any]
 @_pictures.register
 def _cells(kept: CrystalRecord, other: CrystalRecord, settings: Settings) -> dict[str, Any]:
     a, b, same = kept.crystal, other.crystal, (np.eye(3), np.zeros(3))
-    fit = confirm(
-        a, b, float(settings.tolerance), float(settings.strain), not settings.keep_mirrors
-    )
+    limits = float(settings.tolerance), float(settings.strain), not settings.keep_mirrors
+    fit = best_fit(a, b, *limits, (kept.crystals.shares, other.crystals.shares))
     if fit.found:
         mine, theirs, spacings, dual = shared_planes(a, b, fit, 2)
         sites = len(b.species) // index_of(dual)
@@ -93,13 +94,13 @@ def _cells(kept: CrystalRecord, other: CrystalRecord, settings: Settings) -> dic
             crystal_line(c, len(c.species) // sites, h[0], spacings[0])
             for c, h in ((a, mine), (b, theirs))
         ]
-        placed = _cell_picture(b, a.cell, fit.matrix, fit.translation)
+        placed = _cell_picture(other, a.cell, fit.matrix, fit.translation)
     else:
         dual_a, dual_b = next(iter(cell_pairs(kept, other, settings.strain)), (a.sure, b.sure))
         lines = list(next(partner_lines(a, dual_a, b, dual_b, settings.strain)))
-        placed = _cell_picture(b, b.cell, *same)
+        placed = _cell_picture(other, b.cell, *same)
     return {
-        "cells": [_cell_picture(a, a.cell, *same), placed],
+        "cells": [_cell_picture(kept, a.cell, *same), placed],
         "unit": kept.unit,
         "aligned": bool(fit.found),
         "spacing": round(lines[0].period, 3),
@@ -124,7 +125,9 @@ def scene_of(kept: Record, other: Record, settings: Settings) -> dict[str, Any]:
 def element_styles() -> list[tuple[str, str, float]]:
     """Symbol, Jmol colour and covalent radius, by atomic number."""
     colors = ["#{:02x}{:02x}{:02x}".format(*np.rint(rgb * 255).astype(int)) for rgb in jmol_colors]
-    return [
+    styles = [
         (symbol, (colors + ["#eb0026"] * 20)[z], float(covalent_radii[z]))
         for z, symbol in enumerate(SYMBOLS)
     ]
+    styles[ANY] = ("any element", "#8a94a6", 0.76)
+    return styles

@@ -28,7 +28,7 @@ def upgraded_manifest(stored: dict[str, Any]) -> dict[str, Any]:
 
 def upgraded_records(records: pa.Table) -> pa.Table:
     if "is_own_id" in records.column_names:
-        return records
+        return upgraded_payload(records)
     warnings = pc.replace_substring_regex(records["warnings"], _REPEATED_IN_1, "")
     records = with_column(records, "warnings", warnings)
     records = _filled(records, is_own_id=True, is_repeated=False, within="")
@@ -41,11 +41,11 @@ def upgraded_block_rows(rows: pa.Table) -> pa.Table:
 
 def upgraded_payload(rows: pa.Table) -> pa.Table:
     """Of records and block rows alike."""
-    return (
-        _filled(rows, labels=b"", is_log=False, cycles=pa.scalar(0, pa.int32()))
-        if "whole" in rows.column_names
-        else rows
-    )
+    if "whole" in rows.column_names:
+        return _filled(rows, labels=b"", is_log=False, cycles=pa.scalar(0, pa.int32()))
+    if "lattices" in rows.column_names:
+        return _filled(rows, shares=pa.scalar(b"", pa.large_binary()))
+    return rows
 
 
 def upgraded_roster(roster: pa.Table) -> pa.Table:

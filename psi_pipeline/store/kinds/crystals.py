@@ -5,6 +5,7 @@ import pyarrow as pa
 
 from psi_pipeline.arrays import fixed, packed, unfixed, unpacked
 from psi_pipeline.crystals.model import Crystals
+from psi_pipeline.crystals.occupancy import SHARE_COLUMNS
 from psi_pipeline.crystals.projection import DIRECTIONS, fingerprints
 from psi_pipeline.crystals.sketch import FEATURES, SKETCH, Cells
 from psi_pipeline.matching.crystals import group_crystals
@@ -22,6 +23,7 @@ def crystal_columns(crystals: Crystals, cells: Cells) -> dict[str, pa.Array]:
         "duals": packed(cells.offsets, cells.duals.astype(np.int32)),
         "features": packed(cells.offsets, cells.features),
         "sketches": packed(cells.sketch_offsets, cells.sketches),
+        "shares": packed(crystals.share_offsets, crystals.shares),
     }
 
 
@@ -31,6 +33,7 @@ def crystals_of(table: pa.Table) -> Crystals:
         *unpacked(table["sites"], np.float64, 3),
         unpacked(table["species"], np.int64)[1],
         unpacked(table["radii"], np.float64)[1],
+        *unpacked(table["shares"], np.float64, SHARE_COLUMNS),
     )
 
 
@@ -46,7 +49,7 @@ def cells_of(table: pa.Table) -> Cells:
 
 class _Crystals(Kind):
     name = "crystal"
-    payload = ("lattices", "sites", "species", "radii", "duals", "features", "sketches")
+    payload = ("lattices", "sites", "species", "radii", "duals", "features", "sketches", "shares")
     share_partitions = 3
 
     def intervals(self, records: pa.Table) -> Intervals:
