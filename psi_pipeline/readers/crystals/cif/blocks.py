@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from psi_pipeline.crystals.likeness import ignored_elements
 from psi_pipeline.errors import BadInput
 from psi_pipeline.readers.base import Format
 from psi_pipeline.readers.crystals.cif.flaws import outside_text
@@ -67,16 +68,17 @@ def split_blocks(text: str) -> tuple[list[Block], list[str]]:
 
 
 @parser
-def parse_cif_block(text: str, _settings: Settings) -> list[Parsed]:
-    return [read_block(text)]
+def parse_cif_block(text: str, settings: Settings) -> list[Parsed]:
+    return [read_block(text, ignored_elements(settings))]
 
 
 @parser
-def parse_cif_cell(text: str, _settings: Settings) -> list[Parsed]:
+def parse_cif_cell(text: str, settings: Settings) -> list[Parsed]:
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     try:
         blocks, notes = split_blocks(text if "\n" in text.strip() else text.replace("\\n", "\n"))
-        return [read_block(block.text).warned(*notes) for block in blocks]
+        ignored = ignored_elements(settings)
+        return [read_block(block.text, ignored).warned(*notes) for block in blocks]
     except BadInput as error:
         raise BadInput(str(error)) from None  # a line within the cell is not one of the table
 

@@ -10,7 +10,7 @@ from psi_pipeline import limits
 from psi_pipeline.crystals.cells import coinciding
 from psi_pipeline.crystals.model import Structure
 from psi_pipeline.crystals.reduction import FAR_SITE, NOT_FINITE, PROBLEMS, SITE_COUNT, problem_of
-from psi_pipeline.crystals.species import SpeciesBook
+from psi_pipeline.crystals.species import FULL_WITHOUT_WARNING, SpeciesBook
 from psi_pipeline.errors import BadInput
 from psi_pipeline.kernels import Floats, Ints
 from psi_pipeline.readers.crystals.cif.symmetry import Symmetry
@@ -32,6 +32,7 @@ class Listed(NamedTuple):
     names: list[str]
     atoms: list[Atom]
     fractional: Floats
+    ignored: frozenset[int] = frozenset()  # elements that will not be compared
 
 
 def _rounding(position: Floats) -> Floats:
@@ -96,6 +97,15 @@ class _Orbits(NamedTuple):
         return totals
 
 
+def _fitted(occupants: dict[int, float], ignored: frozenset[int]) -> dict[int, float]:
+    """On a site that is too full, ignored elements get only the room that the others leave."""
+    spare = sum(share for z, share in occupants.items() if z in ignored)
+    room = max(0, 1 - sum(share for z, share in occupants.items() if z not in ignored))
+    if not spare or sum(occupants.values()) <= FULL_WITHOUT_WARNING:
+        return occupants
+    return {z: share * room / spare if z in ignored else share for z, share in occupants.items()}
+
+
 def _expand(cell: Floats, listed: Listed, operators: Floats) -> Parsed:
     count = len(listed.names)
     if count * len(operators) > limits.MAX_IMAGES:
@@ -121,7 +131,9 @@ def _expand(cell: Floats, listed: Listed, operators: Floats) -> Parsed:
     book, warnings = SpeciesBook(), list[str]()
     codes = {
         rows: book.code(
-            orbits.occupants(rows), "/".join(listed.names[r] for r in rows[:4]), warnings
+            _fitted(orbits.occupants(rows), listed.ignored),
+            "/".join(listed.names[r] for r in rows[:4]),
+            warnings,
         )
         for rows in dict.fromkeys(map(tuple, members))
     }

@@ -58,7 +58,9 @@ def _is_hydrogen_label(text: str, names: Sequence[Name]) -> bool:
     return text[0] in "HD" and any(re.match(r"[HD](?![23]O)\d+O", name.text) for name in names)
 
 
-def elements_of(names: Sequence[Name], stated: set[str], warnings: list[str]) -> dict[Name, int]:
+def elements_of(
+    names: Sequence[Name], stated: set[str], ignored: frozenset[int], warnings: list[str]
+) -> dict[Name, int]:
     """Atomic numbers for a block's distinct names. `stated` holds the elements of its formula."""
     found: dict[Name, int] = {}
     hydrides, heavy_labels = [], []
@@ -87,7 +89,7 @@ def elements_of(names: Sequence[Name], stated: set[str], warnings: list[str]) ->
         if not stated:
             warnings.append(f"the label {text[:9]} was read as one atom of {symbols[0]}")
     bare = [name.text[:9] for name in hydrides if not (name.is_label and 1 in present)]
-    if bare:
+    if bare and NUMBERS["H"] not in ignored:
         warnings.append(
             f"the hydrogens of {', '.join(bare[:3])} have no positions, and were left out"
         )

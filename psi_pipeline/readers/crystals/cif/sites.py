@@ -8,6 +8,7 @@ import numpy as np
 from psi_pipeline import limits
 from psi_pipeline.crystals.cells import cell_of
 from psi_pipeline.crystals.reduction import PROBLEMS, SITE_COUNT, problem_of
+from psi_pipeline.crystals.species import NUMBERS
 from psi_pipeline.errors import BadInput
 from psi_pipeline.kernels import Floats
 from psi_pipeline.readers.crystals.cif.elements import contradicts, formula_amounts
@@ -62,7 +63,9 @@ def _to_fractional(tags: Tags, cell: Floats, cartesian: Floats) -> Floats:
     return cartesian @ np.linalg.inv(cell)
 
 
-def _listed_sites(tags: Tags, cell: Floats, stated: set[str], warnings: list[str]) -> Listed:
+def _listed_sites(
+    tags: Tags, cell: Floats, stated: set[str], ignored: frozenset[int], warnings: list[str]
+) -> Listed:
     frame = (
         "fract"
         if tags.known("_atom_site_fract_x") or not tags.known("_atom_site_cartn_x")
@@ -82,25 +85,28 @@ def _listed_sites(tags: Tags, cell: Floats, stated: set[str], warnings: list[str
     cartesian = tags.known("_atom_site_cartn_x")
     if any(len(column) != count for column in columns) or len(cartesian) > count:
         raise BadInput("the atom sites' columns differ in length")
-    rows: list[tuple[str, Name, float, list[float]]] = []
+    rows: list[tuple[str, Name, float, list[str | None]]] = []
     for row, (label, symbol, occupied, flag, *xyz) in enumerate(zip(*columns), 1):
         name = (label or symbol or f"number {row}")[:40]
         occupancy = number(occupied or "1", f"the occupancy of site {name}")
         if occupancy == 0 or (flag or "").lower() == "dum":
             continue
-        position = [number(value, f"a coordinate of site {name}") for value in xyz]
         shares = shares_of(Name(symbol or label or "", not symbol), occupancy)
-        rows += [(name, part, share, position) for part, share in shares if share]
+        rows += [(name, part, share, xyz) for part, share in shares if share]
     if not rows:
         raise BadInput("every site is empty or a dummy")
-    elements = elements_of(list(dict.fromkeys(row[1] for row in rows)), stated, warnings)
+    elements = elements_of(list(dict.fromkeys(row[1] for row in rows)), stated, ignored, warnings)
+    # An ignored atom needs no position.
+    rows = [row for row in rows if all(row[3]) or elements[row[1]] not in ignored] or rows
     atoms = [
         Atom("" if part.is_label else part.text, elements[part], share)
         for _, part, share, _ in rows
     ]
-    sites = np.array([row[3] for row in rows])
+    sites = np.array(
+        [[number(x, f"a coordinate of site {name}") for x in xyz] for name, *_, xyz in rows]
+    )
     sites = np.ascontiguousarray(_to_fractional(tags, cell, sites)) if frame == "cartn" else sites
-    return Listed([row[0] for row in rows], atoms, sites)
+    return Listed([row[0] for row in rows], atoms, sites, ignored)
 
 
 def _symmetry(tags: Tags, cell: Floats, warnings: list[str]) -> Symmetry:
@@ -119,19 +125,26 @@ def _symmetry(tags: Tags, cell: Floats, warnings: list[str]) -> Symmetry:
     return find_symmetry(tags.known, cell)
 
 
-def read_block(text: str) -> Parsed:
-    """One data block's full cell. Lines in errors count from the block's first."""
+def read_block(text: str, ignored: frozenset[int] = frozenset()) -> Parsed:
+    """One data block's full cell. Lines in errors count from the block's first.
+
+    The `ignored` elements are read too, but are no cause for a warning or a rejection.
+    """
     tags = Tags(text)
     warnings = list(tags.warnings)
     cell = _cell(tags, warnings)
     formula = " ".join(tags.known("_chemical_formula_sum"))
     stated = formula_amounts(formula)
     units = next((float(z) for z in tags.known("_cell_formula_units_z") if z.isdecimal()), None)
-    listed = _listed_sites(tags, cell, set(stated or ()), warnings)
+    listed = _listed_sites(tags, cell, set(stated or ()), ignored, warnings)
+
+    def compared(amounts: dict[str, float]) -> dict[str, float]:
+        return {symbol: x for symbol, x in amounts.items() if NUMBERS[symbol] not in ignored}
 
     def against_formula(parsed: Parsed) -> list[str]:
         counts = Counter(parsed.structure.species.tolist()).items()
-        if not (stated and contradicts(parsed.book.amounts(counts), stated, units)):
+        found, expected = compared(parsed.book.amounts(counts)), compared(stated or {})
+        if not (expected and contradicts(found, expected, units)):
             return []
         return [
             f"the cell holds {parsed.book.formula(counts)}, but _chemical_formula_sum is "
