@@ -1,7 +1,5 @@
 """Group crystals: the index proposes, Ψ filters, and confirmation in 3D decides."""
 
-import math
-import mmap
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +8,10 @@ from psi_pipeline.arrays import mix
 from psi_pipeline.crystals.confirm import best_fit, measure, same_composition
 from psi_pipeline.crystals.model import Crystals, crystal_at, shares_at
 from psi_pipeline.crystals.occupancy import unlike_element
+from psi_pipeline.crystals.orderings import Orderings, fine_room, orderings_agree, orderings_of
 from psi_pipeline.crystals.projection import compare_psi
 from psi_pipeline.crystals.sketch import (
     BLOCK_SITES,
-    FINE_SKETCH,
     Cells,
     describe_cell,
     feature_reach,
@@ -43,6 +41,7 @@ class _Index(NamedTuple):
     owners: Ints  # each cell's row
     fine_features: Floats  # by cell; with `fine_sketches`, filled in when first needed
     fine_sketches: Bytes
+    orderings: Orderings
     stack: Ints
     found: Ints
     proposed: Ints  # by row: the last row that it was proposed for
@@ -102,8 +101,12 @@ def _sifted(passed: list[int], crystals: Crystals, index: _Index, rules: _Rules)
     for pair in passed:
         theirs, mine = divmod(pair, len(owners))
         if len(crystals.shares):
-            their_shares = shares_at(crystals, owners[theirs])
-            if unlike_element(shares_at(crystals, owners[mine]), their_shares) >= 0:
+            row, other = owners[mine], owners[theirs]
+            if len(passed) > _FEW and not orderings_agree(
+                index.orderings, row, other, rules.tolerance, reach
+            ):
+                continue
+            if unlike_element(shares_at(crystals, row), shares_at(crystals, other)) >= 0:
                 continue
         if (
             len(passed) > _FEW
@@ -190,17 +193,17 @@ def _group(
     return PairCounts(in_blocks, from_index, past_psi, confirmed)
 
 
-def _index_of(cells: Cells, blocks: Ints, strain: float) -> _Index:
+def _index_of(cells: Cells, orderings: Orderings, blocks: Ints, strain: float) -> _Index:
     count, rows = len(cells.features), len(cells.offsets) - 1
-    # A plain mapping takes memory only for the rows that are filled; numpy would use huge pages.
-    room = np.frombuffer(mmap.mmap(-1, count * math.prod(FINE_SKETCH)), np.uint8)
+    fine_features, fine_sketches = fine_room(count)
     reach = np.full(count, feature_reach(strain))
     return _Index(
         cells=cells,
         tree=build_tree(cells.features, reach, cells.offsets[blocks]),
         owners=np.repeat(np.arange(rows), np.diff(cells.offsets)),
-        fine_features=np.zeros((count, FINE_SKETCH[0] + 2)),
-        fine_sketches=room.reshape(-1, *FINE_SKETCH),
+        fine_features=fine_features,
+        fine_sketches=fine_sketches,
+        orderings=orderings,
         stack=np.empty(STACK, np.int64),
         found=np.empty(count, np.int64),
         proposed=np.full(rows, -1),
@@ -217,5 +220,5 @@ def group_crystals(
         psi_only=settings.match == "psi",
     )
     blocks, verdicts = rows.block_offsets(), Verdicts.blank(len(rows.roles))
-    index = _index_of(cells, blocks, rules.strain)
+    index = _index_of(cells, orderings_of(crystals, settings), blocks, rules.strain)
     return verdicts, _group(crystals, index, rows, blocks, rules, verdicts)

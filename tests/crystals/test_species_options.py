@@ -148,6 +148,22 @@ def test_chains_against_brute_force():
     assert list(deduplicate(crystals, occupancy_tolerance=0.01)["kept_id"].map(int)) == expected
 
 
+def test_orderings_of_an_alloy():
+    """Enough of one geometry for the filter that sees elements; symmetry gives the classes."""
+    rng, cell = np.random.default_rng(0), bulk("Cu", "fcc", 3.8, cubic=True).repeat(2)
+    operations = planting.fcc_permutations(cell)
+    orderings = [rng.permutation(32)[:16] for _ in range(12)]
+    orderings += [np.flatnonzero(cell.positions[:, 2] % 3.8 < 1)]  # with a smaller cell
+    crystals, firsts, expected = [], {}, []
+    for i, gold in enumerate(orderings * 3):
+        atoms = cell.copy()
+        atoms.symbols[gold] = "Au"
+        atoms = rewritten(rng, atoms, rng.choice([1, 1, 2]), noise=0.012, strain=0.002)
+        crystals.append(filled(atoms, ({s: rng.uniform(0.99, 1)} for s in atoms.symbols)))
+        expected.append(firsts.setdefault((1 << operations[:, gold]).sum(axis=1).min(), i))
+    assert list(deduplicate(crystals, occupancy_tolerance=0.01)["kept_id"].map(int)) == expected
+
+
 def test_split_sites_pair_by_occupancy_and_not_by_distance():
     def split(*shares):
         sites = [(0, 0, 0), (0.3, 0.2, 0.1), (0.1, 0.6, 0.3), (0.5, 0.5, 0.5), (0.53, 0.5, 0.5)]
