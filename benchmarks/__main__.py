@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import quality, series, speed
+from benchmarks import agreement, quality, series, speed
 from benchmarks.measure import psi
 
 SECTIONS = {
@@ -15,6 +15,7 @@ SECTIONS = {
         *(speed.pairs, speed.incremental, speed.scaling, speed.many_events, speed.densities),
         series.series,
         *(quality.peers_on_twins, quality.planted_pairs, quality.alloys),
+        agreement.agreement,
     )
 }
 
