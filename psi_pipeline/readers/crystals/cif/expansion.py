@@ -129,14 +129,14 @@ def _expand(cell: Floats, listed: Listed, operators: Floats) -> Parsed:
         listed.atoms, operators, images.reshape(count, -1, 3), site_of.reshape(count, -1)
     )
     book, warnings = SpeciesBook(), list[str]()
-    codes = {
-        rows: book.code(
-            _fitted(orbits.occupants(rows), listed.ignored),
-            "/".join(listed.names[r] for r in rows[:4]),
-            warnings,
-        )
-        for rows in dict.fromkeys(map(tuple, members))
-    }
+
+    def code(rows: tuple[int, ...]) -> int:
+        if len(rows) == 1 and listed.atoms[rows[0]].occupancy == 1:  # most sites, by far
+            return listed.atoms[rows[0]].element
+        name = "/".join(listed.names[r] for r in rows[:4])
+        return book.code(_fitted(orbits.occupants(rows), listed.ignored), name, warnings)
+
+    codes = {rows: code(rows) for rows in dict.fromkeys(map(tuple, members))}
     species = np.array([codes[tuple(rows)] for rows in members], np.int64)
     return Parsed(Structure(cell, images[first] + means, species), book, tuple(warnings))
 

@@ -42,6 +42,8 @@ _WORDS = {
     "_space_group_symop_id": _IGNORED,
     **{f"_atom_site_{x}": _IGNORED for x in ("label", "symmetry_multiplicity", "charge")},
     **{f"_atom_site_{x}": _IGNORED for x in ("u_iso_or_equiv", "b_iso_or_equiv", "adp_type")},
+    **{f"_atom_site_{x}": _IGNORED for x in ("thermal_displace_type", "description")},
+    **{f"_atom_site_{x}": _IGNORED for x in ("wyckoff_symbol", "refinement_flags")},
     "loop_": _LOOP,
     "p1": _P1,
     "x,y,z": _IDENTITY,
