@@ -63,7 +63,14 @@ def test_any_cell_gives_the_same_curves_and_a_rerun_the_same_values():
 
 
 def test_the_command_writes_one_grid_and_rejects_events(tmp_path):
-    out = run(tmp_path, SAMPLES, command="density", accuracy=0.005, radii="covalent")
+    out = run(
+        tmp_path,
+        SAMPLES / "crystals",
+        SAMPLES / "events",
+        command="density",
+        accuracy=0.005,
+        radii="covalent",
+    )
     table = out.space_densities
     assert len(table) == 13 * 9 and table["error"].max() <= 0.005
     assert {tuple(t) for t in table["t"]} == {tuple(np.linspace(0, 3, 61))}

@@ -63,12 +63,12 @@ def test_what_is_left_out_is_said(tmp_path, browser_page, monkeypatch):
     monkeypatch.setattr(report_page, "_GROUPS", (2, 10**6))
     run(tmp_path, SAMPLES)
     browser_page.goto(f"file://{write_report(str(tmp_path))}")
-    assert "the first 2 of 6 groups" in browser_page.inner_text("#groups")
+    assert "the first 2 of 9 groups" in browser_page.inner_text("#groups")
 
 
 def test_reports_of_a_check_and_of_no_duplicates(tmp_path, browser_page):
     run(tmp_path / "db", SAMPLES / "crystals/salt.cif")
-    run(tmp_path / "new", SAMPLES, command="check", against=str(tmp_path / "db"))
+    run(tmp_path / "new", SAMPLES / "crystals", command="check", against=str(tmp_path / "db"))
     for name, words in (("db", "no duplicates"), ("new", "has 3 duplicates")):
         browser_page.goto(f"file://{write_report(str(tmp_path / name))}")
         assert words in browser_page.inner_text("#groups")
