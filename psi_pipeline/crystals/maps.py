@@ -24,7 +24,7 @@ _LONG_BASIS = 64  # cells of the target lattice in one of the source
 
 
 @leaf
-def _principal_strain(f: Floats, e: Floats) -> float:
+def principal_strain(f: Floats, e: Floats) -> float:
     """The largest stretch of a map or of its inverse, less 1: the same in either direction."""
     for i in range(3):
         for j in range(3):
@@ -139,7 +139,7 @@ def lattice_maps(a: Crystal, b: Crystal, strain: float) -> tuple[list[Floats], l
                     continue
                 multiply(undo, chosen, cartesian)
                 multiply(cartesian, target, cartesian)
-                found = _principal_strain(cartesian, spare)
+                found = principal_strain(cartesian, spare)
                 if found > stretch - 1 or det(cartesian) < 0:
                     continue
                 matrix = inverse(chosen)

@@ -17,6 +17,9 @@ class Rows(NamedTuple):
     refs: Ints  # a record has a row in each of its blocks
     roles: Ints
 
+    def only(self, rows: Flags) -> "Rows":
+        return Rows(*(column[rows] for column in self))
+
     def block_offsets(self) -> Ints:
         """Where each block begins, and then the end."""
         changes = np.flatnonzero(self.blocks[1:] != self.blocks[:-1]) + 1

@@ -8,6 +8,7 @@ from psi_pipeline.crystals.model import Crystals
 from psi_pipeline.crystals.occupancy import SHARE_COLUMNS
 from psi_pipeline.crystals.projection import DIRECTIONS, fingerprints
 from psi_pipeline.crystals.sketch import FEATURES, SKETCH, Cells
+from psi_pipeline.matching.crowds import CrowdGrouper
 from psi_pipeline.matching.crystals import group_crystals
 from psi_pipeline.matching.verdicts import PairCounts, Rows, Verdicts
 from psi_pipeline.settings import Settings
@@ -62,7 +63,12 @@ class _Crystals(Kind):
     def group(
         self, records: pa.Table, rows: Rows, settings: Settings
     ) -> tuple[Verdicts, PairCounts]:
-        return group_crystals(crystals_of(records), cells_of(records), rows, settings)
+        def plainly(records: pa.Table, rows: Rows) -> tuple[Verdicts, PairCounts]:
+            return group_crystals(crystals_of(records), cells_of(records), rows, settings)
+
+        if settings.match == "psi":  # which merges crystals that differ in their geometry
+            return plainly(records, rows)
+        return CrowdGrouper(records, rows, plainly, crystals_of, settings).verdicts()
 
 
 CRYSTALS = _Crystals()
