@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import agreement, quality, series, speed
+from benchmarks import agreement, crowds, quality, series, speed
 from benchmarks.measure import psi
 
 SECTIONS = {
@@ -13,7 +13,7 @@ SECTIONS = {
     for function in (
         *(speed.startup, speed.crystals, speed.cofs, speed.carbon, speed.events, speed.hashing),
         *(speed.pairs, speed.incremental, speed.scaling, speed.many_events, speed.densities),
-        series.series,
+        *(speed.five_million, series.series, crowds.frames, crowds.orderings, crowds.frameworks),
         *(quality.peers_on_twins, quality.planted_pairs, quality.alloys),
         agreement.agreement,
     )

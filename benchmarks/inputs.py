@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+from ase.build import bulk
 from ase.geometry import cell_to_cellpar
 
 _HEAD = """data_x
@@ -140,3 +141,21 @@ def long_records(path, count):
     starts, lengths = np.concatenate([starts, starts + 12345]), np.tile(lengths, 2)
     columns = {"id": np.repeat([1, 2], count), "start": starts, "duration": lengths}
     pyarrow.csv.write_csv(pa.table(columns | {"period": np.full(2 * count, period)}), path)
+
+
+@made_once
+def thermal_frames(path, count, sigma=0.04):
+    """64 silicon atoms, each displaced by `sigma` Å on each axis."""
+    rng, cell = np.random.default_rng(0), bulk("Si", "diamond", 5.43, cubic=True).repeat(2)
+    parameters, sites = cell.cell.cellpar(), cell.get_scaled_positions()
+    frames = (sites + rng.normal(0, sigma / parameters[0], sites.shape) for _ in range(count))
+    write_cifs(path, enumerate(cif_text(parameters, ["Si"] * 64, frame) for frame in frames))
+
+
+@made_once
+def orderings(path, count):
+    """Of 16 copper and 16 gold atoms on one fcc cell."""
+    rng, cell = np.random.default_rng(0), bulk("Cu", "fcc", 3.8, cubic=True).repeat(2)
+    parameters, sites = cell.cell.cellpar(), cell.get_scaled_positions()
+    symbols = (rng.permutation(["Cu", "Au"] * 16).tolist() for _ in range(count))
+    write_cifs(path, enumerate(cif_text(parameters, each, sites) for each in symbols))

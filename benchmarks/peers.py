@@ -1,5 +1,6 @@
 """The peers, each at its best: warm, in one process, with nothing written unless it says so."""
 
+import json
 import warnings
 from collections import Counter, defaultdict
 from math import gcd
@@ -128,3 +129,31 @@ def sobol_tree(atoms, radii, log2_points, seed=0, max_k=8, steps=60, max_t=3.0):
     t = np.linspace(0, max_t, steps + 1)
     covered = [np.searchsorted(np.sort(column), t, "right") / len(points) for column in nearest.T]
     return -np.diff([np.ones(len(t)), *covered], axis=0)
+
+
+def _first_of_each(labels):
+    firsts = {}
+    return [firsts.setdefault(label, i) for i, label in enumerate(labels)]
+
+
+def _structures(texts):
+    """By gemmi, which is many times quicker than pymatgen's own CIF reader."""
+    from pymatgen.core import Lattice, Structure
+
+    parsed = map(bare_parse, texts)
+    return [Structure(Lattice.from_parameters(*cell), *sites) for cell, *sites in parsed]
+
+
+def graph_ids(texts):
+    """Each record's group, by the C++ bond-graph hash of graph-id-core."""
+    from graph_id import GraphIDMaker
+
+    return _first_of_each(map(GraphIDMaker().get_id, _structures(texts)))
+
+
+def ferrox_groups(texts):
+    """Each record's group, by ferrox's StructureMatcher at its defaults, on all cores."""
+    from ferrox import StructureMatcher
+
+    documents = [json.dumps(each.as_dict(verbosity=0)) for each in _structures(texts)]
+    return _first_of_each(StructureMatcher().deduplicate(documents))

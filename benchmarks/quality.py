@@ -59,6 +59,8 @@ def peers_on_twins(_data, work):
         ("psi", lambda texts: list(deduplicate(pd.DataFrame({"cif": texts}))["kept_id"])),
         ("PDD route", peers.pdd_route),
         ("group_structures", peers.group_structures),
+        ("graph-id", peers.graph_ids),
+        ("ferrox", peers.ferrox_groups),
     ):
         wrong = {
             what: sum(

@@ -67,8 +67,11 @@ def cofs(data, work):
 
 def carbon(data, work):
     file = data / "carbon_24_test.csv"
-    seconds, groups = timed(peers.group_structures, list(pd.read_csv(file)["cif"]))
-    yield from beside(median_run(file, work), "group_structures", seconds, len(set(groups)))
+    texts, ours = list(pd.read_csv(file)["cif"]), median_run(file, work)
+    for peer in (peers.graph_ids, peers.ferrox_groups, peers.group_structures):
+        peer(texts[:2])
+        seconds, groups = timed(peer, texts)
+        yield from beside(ours, peer.__name__, seconds, len(set(groups)))
 
 
 def pairs(_data, _work):
@@ -151,6 +154,16 @@ def scaling(data, work):
             yield f"  its folder {size / 1e9:.1f} GB; stages: {large.stages()}"
             one = psi("run", [crystal_file(data, work, 10**6)], work / "out", "--workers", "1")
             yield f"  one worker {one.seconds:.1f} s, {one.seconds / large.seconds:.2f}× as long"
+
+
+def five_million(data, work):
+    small, large = (
+        psi("run", [crystal_file(data, work, n)], work / "out") for n in (10**6, 5 * 10**6)
+    )
+    for found in (small, large):
+        yield f"{found.run['records']:,}: {found.seconds:.0f} s, {found.gigabytes:.1f} GB"
+        yield f"  {found.stages()}"
+    yield f"five times the records take {large.seconds / small.seconds:.1f}× as long"
 
 
 def many_events(_data, work):
