@@ -5,7 +5,6 @@ at that cutoff. So a hash of the graph, which as a verdict would be unsafe, is s
 """
 
 import math
-from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from psi_pipeline.crystals.lattice import dot, reciprocal, squared_length
 from psi_pipeline.crystals.model import Crystal, Crystals, crystal_at
 from psi_pipeline.kernels import Flags, Floats, Ints, borrowed, kernel, leaf
 
-Length = TypeVar("Length", float, Floats)
 _ROUNDS = 4  # of passing colours along the bonds
 _FARTHEST = 6.0  # Å
 _ENOUGH_NEIGHBOURS = 8
@@ -93,7 +91,7 @@ def _graphs(crystals: Crystals, cutoff: float, margin: float, counts: Ints) -> t
     return hashes, is_clear
 
 
-def _margin(cutoff: Length, tolerance: float, strain: float) -> Length:
+def _margin(cutoff: float, tolerance: float, strain: float) -> float:
     """More than a distance near the cutoff can change in a match."""
     return (2 * tolerance + strain * cutoff) * (1 + strain) + 1e-6
 
@@ -105,7 +103,7 @@ def clear_cutoff(sample: Crystals, tolerance: float, strain: float) -> float | N
         _graphs(sample.only(i), _FARTHEST, 0.0, histogram)
     below, step = np.cumsum(counts, axis=1), _FARTHEST / counts.shape[1]
     bins = np.arange(counts.shape[1])
-    margins = np.ceil(_margin(bins * step, tolerance, strain) / step).astype(np.int64) + 1
+    margins = np.array([int(_margin(i * step, tolerance, strain) / step) + 2 for i in bins])
     near = below[:, np.minimum(bins + margins, bins[-1])] - below[:, np.maximum(bins - margins, 0)]
     neighbours = 2 * below.sum(axis=0) / len(sample.species)
     is_gap = ((near == 0).mean(axis=0) > 0.7) & (neighbours >= 1) & (bins + margins < len(bins))
