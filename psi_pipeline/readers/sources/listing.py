@@ -67,8 +67,11 @@ def size_in(stamp: str) -> int | None:
     return int(size) if dash and size.isdigit() else None
 
 
-def _local_file(path: str, named: bool, is_known: IsKnown) -> Origin:
-    real, status = os.path.realpath(path), os.stat(path)
+def _local_file(path: str, named: bool, is_known: IsKnown, in_real_folder: bool = False) -> Origin:
+    """`in_real_folder`: the path is absolute, and only its last part may be a link."""
+    real, status = path, os.lstat(path)
+    if not in_real_folder or stat.S_ISLNK(status.st_mode):
+        real, status = os.path.realpath(path), os.stat(path)
     if not stat.S_ISREG(status.st_mode):
         raise BadInput("it is not a regular file; save a pipe's contents to a file first")
     # ctime catches a change whose mtime was put back, as `cp -p` and `rsync -t` do.
@@ -151,13 +154,13 @@ def _local(location: str, listing: Listing, out: str | None) -> Iterator[Origin]
     for path in paths:
         if is_pattern and _is_table(path):
             continue
-        if os.path.isdir(path):
+        if is_folder := os.path.isdir(path):
             files, named = list(_walk(path, listing, seen, out)), False
         else:
             files, named = [path], not is_pattern or "*" not in os.path.splitext(location)[1]
         for file in files:
             try:
-                yield _local_file(file, named, listing.is_known)
+                yield _local_file(file, named, listing.is_known, in_real_folder=is_folder)
             except (OSError, BadInput) as error:
                 _lose(listing, file, error)
 
