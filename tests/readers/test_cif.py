@@ -47,7 +47,7 @@ def cif(
 
 
 def read(text):
-    structure, book, warnings, _ = read_block(text)
+    structure, book, warnings, *_ = read_block(text)
     return book.formula((code, 1) for code in structure.species.tolist()), " ".join(warnings)
 
 
@@ -158,7 +158,7 @@ def assert_plain_reader_agrees(texts):
     plain, taken = read_plain(pa.array(texts)), 0
     for i, text in enumerate(texts):
         if (sites := slice(*plain.offsets[i : i + 2])).stop > sites.start:
-            structure, _, warnings, _ = read_block(text)
+            structure, _, warnings, *_ = read_block(text)
             assert not warnings, text
             np.testing.assert_allclose(plain.cells[i], structure.cell, atol=1e-12)
             np.testing.assert_allclose(plain.fractional[sites], structure.fractional, atol=1e-12)
