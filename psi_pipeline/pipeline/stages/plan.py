@@ -11,7 +11,7 @@ from psi_pipeline.readers.sources.listing import Listing, Origin, fixed_part, li
 from psi_pipeline.readers.sources.presence import gone_among
 from psi_pipeline.settings import READING_HINTS
 
-_BYTES_FOR_OPENING = 5000  # what opening a file costs, as if it were that much longer
+_BYTES_FOR_OPENING = 800  # what opening a file costs, as if it were that much longer
 _READERS = 2  # raise it when a misread is mended, so that stored sources are read again
 _PACKING = 5  # a guess at how much larger a packed file's contents are
 

@@ -66,6 +66,7 @@ def numbered(entries: Iterable[Entry], stem: str) -> Iterator[Entry]:
         failure = error
     is_lone = len(held) == 1 and not failure
     for number, entry in enumerate(chain(held, stream)):
-        yield entry._replace(made_id=entry.made_id or (stem if is_lone else str(number)))
+        made_id = entry.made_id or (stem if is_lone else str(number))
+        yield Entry(entry.content, entry.id, entry.line, entry.warning, made_id)
     if failure:
         raise failure

@@ -34,6 +34,7 @@ def unpacked_name(name: str) -> tuple[BaseName, str | None]:
     return base, _COMPRESSED_TARS.get(base.suffix.lower())
 
 
+@lru_cache(64)
 def suffix_of(name: str) -> str:
     return unpacked_name(name)[0].suffix.lower()
 

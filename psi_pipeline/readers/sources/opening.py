@@ -85,7 +85,7 @@ class Source:
     def read(self) -> bytes:
         with self.open() as stream:
             pieces, size = [], 0
-            while piece := stream.read(2**22):
+            while piece := stream.read(2**16):
                 pieces.append(piece)
                 size += len(piece)
                 if size > limits.MAX_DOCUMENT_BYTES:
@@ -121,6 +121,8 @@ def _source(
 ) -> Source:
     """`allowance` is None for bytes that are stored as they are read."""
     codec = unpacked_name(label)[1]
+    if not codec and not allowance:
+        return Source(name, label, named, open_raw)
 
     @contextmanager
     def unpacked() -> Iterator[IO[bytes]]:

@@ -81,4 +81,4 @@ def decode_column(column: pa.Array) -> tuple[pa.Array, bool]:
 
 def storable(text: str) -> str:
     """Without the lone surrogates of odd file names and broken JSON, which Arrow refuses."""
-    return text.encode(errors="backslashreplace").decode()
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()

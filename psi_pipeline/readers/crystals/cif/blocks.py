@@ -44,9 +44,17 @@ def _is_placeholder(block: str) -> bool:
     return not tags.known(*(tag for tag in tags.columns if tag.startswith("_atom_site_")))
 
 
+def _block_starts(text: str) -> list[re.Match[str]]:
+    if ";" in text or not text.isascii():
+        return list(outside_text(_BOUNDARY, text))
+    # The pattern is slow, and most files have their only heading at the top.
+    last_line_end = text.find("\n", text.lower().rfind("data_") + 1) + 1
+    return list(_BOUNDARY.finditer(text, 0, last_line_end or len(text)))
+
+
 def split_blocks(text: str) -> tuple[list[Block], list[str]]:
     """The data blocks with atoms, and warnings. Split here, one broken block spares the others."""
-    starts = list(outside_text(_BOUNDARY, text))
+    starts = _block_starts(text)
     if not starts:
         raise BadInput("there is no CIF data block (a line that starts with data_)")
     blocks, warnings, line, counted = [], list[str](), 1, 0

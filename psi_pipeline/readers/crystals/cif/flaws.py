@@ -31,6 +31,8 @@ class TextField(NamedTuple):
 
 def text_fields(text: str) -> Iterator[TextField]:
     """A semicolon after a lone tag opens a field. One that was left open ends at the next item."""
+    if ";" not in text:
+        return
     marks = [match.start() for match in _SEMICOLON.finditer(text)]
     i = 0
     while i < len(marks):
