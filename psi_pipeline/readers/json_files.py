@@ -19,6 +19,7 @@ from psi_pipeline.readers.crystals.json_objects import (
     lacks_its_structure,
     parse_entry,
     parse_json,
+    quick_entry,
     structure_in,
 )
 from psi_pipeline.readers.crystals.optimade import page_warning
@@ -81,6 +82,9 @@ def _entries_of(document: Any, line: int | None = None) -> Iterator[Entry]:
 def _entries(lines: Iterable[tuple[int, str]]) -> Iterator[Entry]:
     warning = ""
     for number, line in lines:
+        if entry := quick_entry(line):
+            yield Entry(Text(parse_json, line), id_in(entry), number, warning)
+            continue
         _, item, flaw = _row(number, line)
         if _is_page(item):
             yield from _entries_of(item, number)

@@ -1,15 +1,18 @@
 """ASE's databases, in SQLite and LMDB."""
 
 import os
+import sqlite3
 import zlib
 from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 from psi_pipeline import limits
 from psi_pipeline.errors import BadInput, Unrelated, brief
 from psi_pipeline.readers.base import Format
+from psi_pipeline.readers.crystals.ase_rows import has_usual_schema, usual_rows
 from psi_pipeline.readers.crystals.entry import Entry, Parsed, Text, attempt, parser
 from psi_pipeline.readers.crystals.objects import from_ase, scalars
 from psi_pipeline.readers.sources.databases import open_sqlite
@@ -31,20 +34,40 @@ def _from_row(row: Any) -> Parsed:
     )
 
 
-def database_entries(path: str) -> Iterator[Entry]:
-    import ase.db
+def _by_ase(database: Any, selection: str | None = None) -> Iterator[Entry]:
+    for row in database.select(selection):
+        yield Entry(attempt(partial(_from_row, row)), made_id=str(row.id))
 
-    with closing(open_sqlite(path)) as connection:  # ASE would add its tables to any other
-        tables = [
-            name
-            for (name,) in connection.execute("SELECT name FROM sqlite_master WHERE type='table'")
-        ]
+
+def _require_ase_tables(connection: sqlite3.Connection) -> None:
+    """ASE would add its tables to any other database."""
+    query = "SELECT name FROM sqlite_master WHERE type='table'"
+    tables = [name for (name,) in connection.execute(query)]
     if not {"systems", "species", "keys"} <= set(tables):
         raise Unrelated(
             f"not an ASE database; to read a table ({', '.join(tables[:9])}), give --table"
         )
-    for row in ase.db.connect(path, "db", use_lock_file=False).select():
-        yield Entry(attempt(partial(_from_row, row)), made_id=str(row.id))
+
+
+def _entries(connection: sqlite3.Connection, database: Any) -> Iterator[Entry]:
+    for rows in usual_rows(connection):
+        for is_usual, group in groupby(rows, lambda row: row[1] is not None):
+            run = list(group)
+            if is_usual:
+                yield from (Entry(found, made_id=str(number)) for number, found in run if found)
+            else:
+                yield from _by_ase(database, f"id>={run[0][0]},id<={run[-1][0]}")
+
+
+def database_entries(path: str) -> Iterator[Entry]:
+    import ase.db
+
+    with closing(open_sqlite(path)) as connection:
+        _require_ase_tables(connection)
+        # Outside a `with`, ASE connects anew for each row.
+        with ase.db.connect(path, "db", use_lock_file=False) as database:
+            is_usual = has_usual_schema(connection)
+            yield from _entries(connection, database) if is_usual else _by_ase(database)
 
 
 def _read(source: Source, _settings: Settings) -> Iterator[Entry]:

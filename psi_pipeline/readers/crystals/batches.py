@@ -1,7 +1,9 @@
 """Entries as the columns of an Arrow table, and from there to structures."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from psi_pipeline.crystals.species import SpeciesBook
 from psi_pipeline.errors import BadInput, brief
 from psi_pipeline.kernels import Ints
 from psi_pipeline.readers.base import Reject
+from psi_pipeline.readers.crystals.bulk import BULK_PARSERS, Bulk
 from psi_pipeline.readers.crystals.cif.plain import read_plain
 from psi_pipeline.readers.crystals.entry import PARSERS, Entry, Parsed, Text
 from psi_pipeline.readers.crystals.keys import needs_keys
@@ -40,6 +43,7 @@ ENTRIES = pa.schema(
         "mixtures": pa.string(),  # a SpeciesBook; null if no site is disordered
     }
 )
+_to_json = json.JSONEncoder(default=str).encode
 
 
 class ParsedBatch(NamedTuple):
@@ -54,25 +58,35 @@ class ParsedBatch(NamedTuple):
     is_sheet: Flags  # by crystal, as in Parsed
 
 
-def _cells_of(entry: Entry) -> dict[str, Any]:
-    content, name = entry.content, entry.made_id if entry.id is None else entry.id
-    about = {"id": storable(str(name)), "is_own_id": entry.id is not None, "line": entry.line}
-    if isinstance(content, BadInput):
-        return about | {"flaw": storable(str(content))}
-    if isinstance(content, Text):
-        parser = content.parse.__name__
-        return about | {"warnings": entry.warning, "parser": parser, "text": content.text}
-    return about | {
-        "warnings": storable("; ".join(filter(None, (*content.warnings, entry.warning)))),
-        **{name: values.tobytes() for name, values in content.structure._asdict().items()},
-        "keys": json.dumps(content.keys, default=str) if content.keys else None,
-        "is_sheet": content.is_sheet,
-        "mixtures": content.book.as_json(),
-    }
+def _of_kind(contents: Sequence[Any], kind: type, cell_of: Callable[[Any], Any]) -> list[Any]:
+    return [cell_of(content) if isinstance(content, kind) else None for content in contents]
+
+
+def _warnings_of(entry: Entry) -> str | None:
+    if isinstance(entry.content, Parsed):
+        return storable("; ".join(filter(None, (*entry.content.warnings, entry.warning))))
+    return entry.warning if isinstance(entry.content, Text) else None
 
 
 def entry_table(entries: Sequence[Entry]) -> pa.Table:
-    return pa.Table.from_pylist(list(map(_cells_of, entries)), ENTRIES)
+    of_kind = partial(_of_kind, [entry.content for entry in entries])
+    columns = {
+        "id": [storable(str(each.made_id if each.id is None else each.id)) for each in entries],
+        "is_own_id": [entry.id is not None for entry in entries],
+        "line": [entry.line for entry in entries],
+        "warnings": list(map(_warnings_of, entries)),
+        "values": [None] * len(entries),
+        "flaw": of_kind(BadInput, lambda error: storable(str(error))),
+        "parser": of_kind(Text, attrgetter("parse.__name__")),
+        "text": of_kind(Text, attrgetter("text")),
+        "keys": of_kind(Parsed, lambda parsed: _to_json(parsed.keys) if parsed.keys else None),
+        "is_sheet": of_kind(Parsed, attrgetter("is_sheet")),
+        "cell": of_kind(Parsed, lambda parsed: parsed.structure.cell.tobytes()),
+        "fractional": of_kind(Parsed, lambda parsed: parsed.structure.fractional.tobytes()),
+        "species": of_kind(Parsed, lambda parsed: parsed.structure.species.tobytes()),
+        "mixtures": of_kind(Parsed, lambda parsed: parsed.book.as_json()),
+    }
+    return pa.table(columns, schema=ENTRIES)
 
 
 def entry_bytes(entry: Entry) -> int:
@@ -108,8 +122,17 @@ def _reject(batch: pa.Table, row: int, error: Exception) -> Reject:
     return Reject(name, (line or 1) + error.line - 1 if error.line else line, storable(str(error)))
 
 
+def _in_bulk(batch: pa.Table, is_wanted: Flags) -> Iterator[Bulk]:
+    is_wanted = is_wanted & numbers(batch["flaw"].is_null())
+    for name, parse in BULK_PARSERS.items():
+        has_parser = numbers(pc.equal(batch["parser"], name).fill_null(False))
+        if len(rows := np.flatnonzero(is_wanted & has_parser)):
+            found = parse(single(batch["text"].take(rows)))
+            yield found._replace(rows=rows[found.rows])
+
+
 def parse_batch(batch: pa.Table, settings: Settings) -> ParsedBatch:
-    """`batch` has the columns of ENTRIES. Plain CIFs take a compiled path."""
+    """`batch` has the columns of ENTRIES. Plain CIFs take a compiled path; see also bulk.py."""
     book, is_parsed = SpeciesBook(), numbers(batch["cell"].is_valid())
     ready = _already_parsed(batch.select(ENTRIES.names[-4:]).filter(is_parsed), book)
     texts = single(batch["text"])
@@ -121,10 +144,16 @@ def parse_batch(batch: pa.Table, settings: Settings) -> ParsedBatch:
     rows = [*np.flatnonzero(is_parsed).tolist(), *np.flatnonzero(sizes).tolist()]
     stored_keys = enumerate(batch["keys"].filter(is_parsed).to_pylist())
     keys = {i: json.loads(text) for i, text in stored_keys if text}
+    is_left, usual = ~is_parsed & (sizes == 0), list[Structures]()
+    for bulk in _in_bulk(batch, is_left):
+        keys |= {i: own for i, own in enumerate(bulk.keys, len(rows)) if own}
+        rows += bulk.rows.tolist()
+        usual.append(bulk.structures)
+        is_left[bulk.rows] = False
     is_sheet = np.zeros(len(rows), bool)
     is_sheet[: len(ready.cells)] = numbers(batch["is_sheet"].filter(is_parsed))
     others, warnings, rejects = [], {}, {}
-    for row in np.flatnonzero(~is_parsed & (sizes == 0)).tolist():
+    for row in np.flatnonzero(is_left).tolist():
         try:
             found = _parse_row(batch, row, settings)
         except Exception as error:  # one strange record must not cost the batch
@@ -138,7 +167,8 @@ def parse_batch(batch: pa.Table, settings: Settings) -> ParsedBatch:
             book.update(parsed.book)
             others.append(parsed)
             rows.append(row)
-    structures = Structures.joined([ready, plain, Structures.of([p.structure for p in others])])
+    unusual = Structures.of([parsed.structure for parsed in others])
+    structures = Structures.joined([ready, plain, *usual, unusual])
     is_sheet = np.append(is_sheet, np.array([p.is_sheet for p in others], bool))
     return ParsedBatch(
         structures, book, np.array(rows, np.int64), warnings, keys, rejects, is_sheet

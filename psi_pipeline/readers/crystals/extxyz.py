@@ -4,9 +4,15 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
 from psi_pipeline import limits
+from psi_pipeline.arrays import offsets_of
+from psi_pipeline.crystals.model import Structures
 from psi_pipeline.errors import BadInput, brief
 from psi_pipeline.readers.base import Format
 from psi_pipeline.readers.crystals.atom_lines import (
@@ -17,14 +23,25 @@ from psi_pipeline.readers.crystals.atom_lines import (
     require_few_sites,
     triples,
 )
+from psi_pipeline.readers.crystals.bulk import Bulk, bulk_parser, checked_bulk
 from psi_pipeline.readers.crystals.entry import Entry, Parsed, Text, parser
 from psi_pipeline.readers.crystals.objects import from_ase
 from psi_pipeline.readers.crystals.periodicity import open_axis
+from psi_pipeline.readers.crystals.word_columns import (
+    GAP,
+    TRIPLE,
+    Pieces,
+    all_in_each,
+    atomic_numbers,
+    line_of,
+    rows_spelled,
+    spans,
+)
 from psi_pipeline.readers.sources.opening import Source
 from psi_pipeline.readers.sources.text import text_lines
 from psi_pipeline.settings import Settings
 
-_QUOTED = r""""(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'"""
+_QUOTED = r""""[^"\\]*+(?:\\.[^"\\]*+)*+"|'[^'\\]*+(?:\\.[^'\\]*+)*+'"""
 _BRACKETED = r"\{[^{}]*+\}|\[(?:[^][]|\[[^][]*+\])*+\]"
 _PAIR = re.compile(rf"({_QUOTED}|[^\s=]++)(?:\s*=\s*({_QUOTED}|{_BRACKETED}|\S*))?")
 _NOT_SCALAR = re.compile(rf"_JSON .*|\s*(?:{NUMBER}|[TF])(?:[\s,]+(?:{NUMBER}|[TF]))+\s*|")
@@ -34,11 +51,14 @@ _USUAL_START = "species:S:1:pos:R:3"
 _USUAL_COLUMNS = re.compile(
     rf"{_USUAL_START}(?::(?!(?:Z|numbers|symbols|positions|occupancy):)[^:]+:[RISL]:\d{{1,4}})*"
 )
+_BULK_ATOM = line_of(f"[A-Z][a-z]?{GAP}{TRIPLE}(?:{GAP}[!-~]+)*")
+_BULK_FRAME = rf"{line_of('[0-9]{1,6}')}[^\n]*\n(?:{_BULK_ATOM})+\n*"
+_BULK_LATTICE = f" *{TRIPLE}{GAP}{TRIPLE}{GAP}{TRIPLE} *"
 _MOST_LINES = limits.MAX_SITES + 20  # in a frame
 
 
 def _unquoted(text: str) -> str:
-    if len(text) > 1 and text[0] + text[-1] in ('""', "''", "{}", "[]"):
+    if text[:1] in "\"'{[" and len(text) > 1 and text[0] + text[-1] in ('""', "''", "{}", "[]"):
         text = text[1:-1]
     return re.sub(r"\\(.)", r"\1", text) if "\\" in text else text
 
@@ -59,18 +79,21 @@ def _keys(pairs: dict[str, str]) -> dict[str, Any]:
     return keys
 
 
+@lru_cache(256)
+def _usual_width(columns: str) -> int | None:
+    """The words on an atom's line."""
+    return sum(map(int, columns.split(":")[2::3])) if _USUAL_COLUMNS.fullmatch(columns) else None
+
+
 def _parse_usual(pairs: dict[str, str], lines: list[str]) -> Parsed | None:
     lattice, flags = pairs.get("Lattice", "").split(), pairs.get("pbc", "T T T").split()
-    columns = pairs.get("Properties", _USUAL_START)
+    width = _usual_width(pairs.get("Properties", _USUAL_START))
     has_flags = len(flags) == 3 and set(flags) <= {"T", "F"}
     has_lattice = len(lattice) == 9 and "," not in pairs["Lattice"]
-    if (
-        not (has_flags and has_lattice and _USUAL_COLUMNS.fullmatch(columns))
-        or "occupancy" in pairs
-    ):
+    if not (has_flags and has_lattice and width) or "occupancy" in pairs:
         return None
     axis = open_axis([flag == "T" for flag in flags])
-    rows, width = [line.split() for line in lines], sum(map(int, columns.split(":")[2::3]))
+    rows = [line.split() for line in lines]
     for number, row in enumerate(rows, 3):
         if len(row) < width:
             raise BadInput(f"an atom has {len(row)} values, where {width} are stated", number)
@@ -97,6 +120,35 @@ def parse_frame(text: str, _settings: Settings) -> list[Parsed]:
     require_count(int(count), len(atoms))
     pairs = _pairs(comment)
     return [(_parse_usual(pairs, atoms) or _parse_with_ase(text))._replace(keys=_keys(pairs))]
+
+
+def _bulk_width(pairs: dict[str, str]) -> int:
+    """0 unless the frame is one for `parse_frames`."""
+    if pairs.get("pbc", "T T T") != "T T T" or "occupancy" in pairs:
+        return 0
+    return _usual_width(pairs.get("Properties", _USUAL_START)) or 0
+
+
+@bulk_parser(parse_frame)
+def parse_frames(texts: pa.Array) -> Bulk:
+    rows = rows_spelled(texts, _BULK_FRAME)
+    lines = Pieces.lines(texts.take(rows))
+    lattices, stated_widths, keys = list[str](), list[int](), list[dict[str, Any]]()
+    for pairs in map(_pairs, lines.nth(1).to_pylist()):
+        lattices.append(pairs.get("Lattice", ""))
+        stated_widths.append(_bulk_width(pairs))
+        keys.append(_keys(pairs))
+    sizes, widths = lines.counts - 2, np.array(stated_widths, np.int64)
+    atoms = Pieces.words(lines.values.take(spans(lines.starts + 2, sizes)))
+    species = atomic_numbers(atoms.nth(0))
+    cells, lattice_texts = np.zeros((len(rows), 9)), pa.array(lattices, pa.string())
+    with_cell = rows_spelled(lattice_texts, _BULK_LATTICE)  # the others stay flat, and so unusual
+    cells[with_cell] = Pieces.words(lattice_texts.take(with_cell)).floats(0, 9)
+    is_usual = (widths > 0) & (Pieces.words(lines.nth(0)).floats(0, 1)[:, 0] == sizes)
+    is_usual &= all_in_each((species > 0) & (atoms.counts >= np.repeat(widths, sizes)), sizes)
+    structures = Structures(cells.reshape(-1, 3, 3), offsets_of(sizes), atoms.floats(1, 3), species)
+    found = Bulk(rows, structures, keys).where(is_usual)
+    return checked_bulk(found, np.ones(len(found.rows), bool))
 
 
 def _read(source: Source, settings: Settings) -> Iterator[Entry]:

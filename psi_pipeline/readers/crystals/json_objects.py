@@ -2,19 +2,31 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
+
+import pyarrow as pa
 
 from psi_pipeline.errors import BadInput
 from psi_pipeline.readers.crystals import jarvis_json, optimade, pymatgen_json, pymatgen_text
+from psi_pipeline.readers.crystals.bulk import UNUSUAL, Bulk, Flat, Gatherer, bulk_parser
 from psi_pipeline.readers.crystals.cif.blocks import parse_cif_cell
 from psi_pipeline.readers.crystals.entry import Parsed, parser
-from psi_pipeline.readers.crystals.literals import read_literal
+from psi_pipeline.readers.crystals.literals import quick_json, read_literal, require_exact
 from psi_pipeline.settings import Settings
 
 _SHAPES = (pymatgen_json, optimade, jarvis_json)  # each has `describes` and `parse`
 _ID_KEYS = ("id", "material_id", "entry_id", "jid")
+_PLAIN_IDS = frozenset((str, int, type(None)))
 _HOLDERS = ("attributes", "structure", "atoms")  # where an entry keeps its structure
 _NOT_A_STRUCTURE = "this entry is not an OPTIMADE, pymatgen or JARVIS structure"
+
+
+def _shape_of(part: dict[str, Any]) -> Any:
+    for shape in _SHAPES:
+        if shape.describes(part):
+            return shape
+    return None
 
 
 def structure_in(item: Any) -> dict[str, Any] | None:
@@ -24,7 +36,7 @@ def structure_in(item: Any) -> dict[str, Any] | None:
     inner = item.get("structure")
     entry_within = inner.get("structure") if isinstance(inner, dict) else None
     for part in (item, *map(item.get, _HOLDERS), entry_within):
-        if isinstance(part, dict) and any(shape.describes(part) for shape in _SHAPES):
+        if isinstance(part, dict) and _shape_of(part):
             return part
     return item.get("attributes") or {} if item.get("type") == "structures" else None
 
@@ -66,8 +78,16 @@ def entries_in(document: Any) -> Iterator[tuple[str | None, Any]]:
                 yield from _listed(item)
 
 
+def quick_entry(text: str) -> dict[str, Any] | None:
+    """The object in a text, if it has a structure and `quick_json` gives the id as it is."""
+    with suppress(ValueError):
+        if structure_in(item := quick_json(text)) is not None:
+            return item if _PLAIN_IDS.issuperset(map(type, map(item.get, _ID_KEYS))) else None
+    return None
+
+
 def _is_scalar(value: Any) -> bool:
-    return isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
+    return isinstance(value, (str, int)) or (isinstance(value, float) and math.isfinite(value))
 
 
 def _keys_of(entry: dict[str, Any], structure: dict[str, Any]) -> dict[str, Any]:
@@ -86,8 +106,7 @@ def _keys_of(entry: dict[str, Any], structure: dict[str, Any]) -> dict[str, Any]
 
 def parse_structure(structure: dict[str, Any]) -> Parsed:
     try:
-        shape = next((shape for shape in _SHAPES if shape.describes(structure)), optimade)
-        return shape.parse(structure)
+        return (_shape_of(structure) or optimade).parse(structure)
     except BadInput:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
@@ -109,3 +128,21 @@ def parse_json(text: str, settings: Settings) -> list[Parsed]:
     if text.lstrip().startswith(("#", "data_")):
         return parse_cif_cell(text, settings)
     return [parse_entry(read_literal(text, "the structure is neither JSON nor a Python dict"))]
+
+
+def _flat(structure: dict[str, Any]) -> Flat | None:
+    shape = _shape_of(structure)
+    return shape.flat(structure) if shape in (pymatgen_json, optimade) else None
+
+
+@bulk_parser(parse_json)
+def parse_json_texts(texts: pa.Array) -> Bulk:
+    gatherer = Gatherer()
+    for row, text in enumerate(texts.cast(pa.large_binary()).to_pylist()):
+        with suppress(*UNUSUAL):
+            entry = quick_json(text)
+            if (structure := structure_in(entry)) and (crystal := _flat(structure)):
+                keys = _keys_of(entry, structure)
+                require_exact(keys.values())
+                gatherer.add(row, crystal, keys)
+    return gatherer.checked()

@@ -3,8 +3,11 @@
 import ast
 import json
 import warnings
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
+
+import orjson
 
 from psi_pipeline.errors import BadInput
 
@@ -33,6 +36,18 @@ def _value(node: ast.expr | None) -> Any:
         case ast.Name() | ast.Attribute():
             return _NAMED.get(_name(node), ...)
     return ...
+
+
+def quick_json(text: str | bytes) -> Any:
+    """As `json.loads`, but raises ValueError for NaN and lone surrogates. See `require_exact`."""
+    return orjson.loads(text)
+
+
+def require_exact(values: Iterable[Any]) -> None:
+    """`quick_json` makes a float of an integer beyond 64 bits, which would garble an id."""
+    for value in values:
+        if type(value) is float and abs(value) >= 2.0**63:
+            raise ValueError("it may have been rounded")
 
 
 def read_literal(text: str, complaint: str) -> Any:

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from psi_pipeline.crystals.species import NUMBERS
 from psi_pipeline.errors import BadInput
 from psi_pipeline.kernels import Floats
+from psi_pipeline.readers.crystals.bulk import Flat, flat_vectors
 from psi_pipeline.readers.crystals.cif import symmetry
 from psi_pipeline.readers.crystals.cif.expansion import Atom, Listed, full_cell
 from psi_pipeline.readers.crystals.entry import Parsed
@@ -34,10 +36,11 @@ _TO_EXPAND = (
     "molecular_fundamental_domain",
 )
 _POSITIONS = ("cartesian_site_positions", "fractional_site_positions")
+_UNUSED_LITERALS = (_POSITIONS[1], "space_group_symmetry_operations_xyz", "space_group_it_number")
 
 
 def describes(item: dict[str, Any]) -> bool:
-    return any(key in item for key in ("lattice_vectors", *_POSITIONS))
+    return not item.keys().isdisjoint(("lattice_vectors", *_POSITIONS))
 
 
 def page_warning(document: Any) -> str:
@@ -52,10 +55,15 @@ def page_warning(document: Any) -> str:
     return f"the file is one page of an OPTIMADE response{size}; there are more, on later pages"
 
 
+def is_literal(key: str) -> bool:
+    """Whether text under this name stands for a list or a number."""
+    return key != "site_coordinate_span" and not key.startswith("space_group_symbol")
+
+
 def _value(key: str, value: Any) -> Any:
     """A CSV or a SQL table holds lists and numbers as text."""
     if isinstance(value, str):
-        if key == "site_coordinate_span" or key.startswith("space_group_symbol"):
+        if not is_literal(key):
             return value.strip() or None
         value = read_literal(value or "null", f"{key} is not a list in JSON")
     return None if isinstance(value, float) and np.isnan(value) else value
@@ -118,6 +126,34 @@ def _expanded(
     sites = [site for site, _ in atoms]
     listed = Listed(list(map(str, sites)), [atom for _, atom in atoms], fractional[sites])
     return full_cell(cell, listed, symmetry.find_symmetry(values, cell))
+
+
+def _has_usual_facts(entry: dict[str, Any]) -> bool:
+    return (
+        entry.get("dimension_types") in (None, [1, 1, 1])
+        and entry.get("nperiodic_dimensions") in (None, 3)
+        and entry.get("assemblies") in (None, [])
+        and entry.get("structure_features") in (None, [])
+        and entry.get("site_coordinate_span") in (None, *_WHOLE_CELL)
+        and entry.get("nsites") in (None, len(entry["species_at_sites"]))
+        # Text is decoded by `parse`, which rejects what it cannot decode, needed or not.
+        and str not in map(type, map(entry.get, _UNUSED_LITERALS))
+    )
+
+
+def flat(entry: dict[str, Any]) -> Flat | None:
+    """If it is usual; see bulk.py. May raise one of UNUSUAL instead."""
+    names, species = entry["species_at_sites"], entry.get("species")
+    if type(names) is not list or isinstance(species, str) or not _has_usual_facts(entry):
+        return None
+    symbols: Any = {}
+    for item in species or ():
+        [symbols[item["name"]]] = item["chemical_symbols"]
+        if item["concentration"] != [1]:
+            return None
+    numbers = [NUMBERS[symbols.get(name, name)] for name in names]
+    cell, positions = entry["lattice_vectors"], entry["cartesian_site_positions"]
+    return Flat(flat_vectors(cell), flat_vectors(positions), numbers, is_cartesian=True)
 
 
 def parse(entry: dict[str, Any]) -> Parsed:

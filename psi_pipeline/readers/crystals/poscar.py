@@ -21,8 +21,10 @@ from psi_pipeline.readers.sources.text import text_lines
 from psi_pipeline.settings import Settings
 
 _LONGEST_HEADER = 40  # lines; VASP wraps the species, and their counts, after twenty
+_SHORT_FILE = 300  # lines
 _CONFIGURATION = r"[ \t]*(?i:direct|cartesian) +(?i:configuration)"
 _is_vector = re.compile(VECTOR).match
+_ATOM_LINES = re.compile(rf"(?:{VECTOR}.*+\n)++")
 # What may follow the atoms, with a letter for each line (see `_letter`): the lattice's velocities,
 # the atoms' velocities, and the predictor-corrector block.
 _TAIL = r"(?:_*Ln?v{3}(?:v{3})?)?(?:[_m]+v{%d}(?!v))?(?:_+n+v*)?_*"
@@ -111,7 +113,20 @@ def _structure(
         yield Entry(BadInput(f"{place} are not a whole POSCAR"), line=tail_start)
 
 
+def _lone_text(lines: _Lines) -> str | None:
+    """A short file that is one structure and nothing else, which needs no cutting."""
+    ahead = lines.peek(_SHORT_FILE)
+    text = "".join(ahead)
+    if len(ahead) == _SHORT_FILE or not (header := HEADER.match(text)):
+        return None
+    has_count = text.count("\n", header.end()) == sum(counts_in(header))
+    return text if has_count and _ATOM_LINES.fullmatch(text, header.end()) else None
+
+
 def _entries(lines: _Lines, is_trajectory: bool) -> Iterator[Entry]:
+    if text := _lone_text(lines):
+        yield Entry(Text(parse_poscar, text), line=1)
+        return
     if lines.peek(1) and not lines.header():
         refuse_header(lines.peek(_LONGEST_HEADER))
     above_mode, count = "", 0

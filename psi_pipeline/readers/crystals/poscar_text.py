@@ -18,7 +18,9 @@ from psi_pipeline.readers.crystals.atom_lines import (
     symbol_in,
     triples,
 )
+from psi_pipeline.readers.crystals.bulk import bulk_parser
 from psi_pipeline.readers.crystals.entry import Parsed, parser
+from psi_pipeline.readers.crystals.poscar_bulk import parse_poscars
 from psi_pipeline.settings import Settings
 
 _WORD_ENDS = r"(?![^\s!#])"
@@ -129,3 +131,6 @@ def parse_poscar(text: str, settings: Settings) -> list[Parsed]:
     symbols, warning = _elements(header, rows, settings)
     parsed = from_cartesian(cell, listed * scale if is_cartesian else listed @ cell, symbols)
     return [parsed.warned(warning) if warning else parsed]
+
+
+bulk_parser(parse_poscar)(parse_poscars)

@@ -3,7 +3,9 @@
 from functools import partial
 from typing import Any
 
+from psi_pipeline.crystals.species import NUMBERS
 from psi_pipeline.errors import BadInput
+from psi_pipeline.readers.crystals.bulk import Flat, flat_vectors
 from psi_pipeline.readers.crystals.entry import Parsed
 from psi_pipeline.readers.crystals.periodicity import (
     checked_fractions,
@@ -23,6 +25,20 @@ def describes(item: dict[str, Any]) -> bool:
         return False
     first = item["sites"][0] if isinstance(item["sites"], list) and item["sites"] else None
     return "lattice" in item or (isinstance(first, dict) and "species" in first)
+
+
+def flat(entry: dict[str, Any]) -> Flat | None:
+    """If it is usual; see bulk.py. May raise one of UNUSUAL instead."""
+    lattice, sites, numbers = entry["lattice"], entry["sites"], []
+    if lattice.get("pbc") not in (None, [True] * 3):
+        return None
+    for site in sites:
+        [occupant] = site["species"]
+        if occupant.get("occu", 1) != 1:
+            return None
+        numbers.append(NUMBERS[occupant["element"]])
+    fractional = flat_vectors([site["abc"] for site in sites])
+    return Flat(flat_vectors(lattice["matrix"]), fractional, numbers, is_cartesian=False)
 
 
 def parse(entry: dict[str, Any]) -> Parsed:

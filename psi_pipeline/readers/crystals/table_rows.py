@@ -1,24 +1,34 @@
 """Tables with a crystal in each row."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import single
+from psi_pipeline.arrays import Column, numbers, packed, single
 from psi_pipeline.errors import BadInput, Unrelated
+from psi_pipeline.readers.crystals import optimade
 from psi_pipeline.readers.crystals.batches import ENTRIES, entry_table
+from psi_pipeline.readers.crystals.bulk import UNUSUAL, Bulk, Gatherer
 from psi_pipeline.readers.crystals.cif.blocks import parse_cif_cell
 from psi_pipeline.readers.crystals.entry import Entry, attempt
 from psi_pipeline.readers.crystals.json_objects import parse_json, parse_structure
 from psi_pipeline.readers.crystals.keys import with_table_values
-from psi_pipeline.readers.tables.columns import plain_name
+from psi_pipeline.readers.crystals.literals import quick_json, read_literal
+from psi_pipeline.readers.tables.columns import OPTIMADE_COLUMNS, plain_name
 from psi_pipeline.readers.tables.rows import Table, as_text
 from psi_pipeline.settings import Settings
 
 _PARSERS = {"cif": parse_cif_cell, "structure": parse_json}  # by the column that holds the text
+
+
+def _entries_with(columns: dict[str, Column]) -> pa.Table:
+    absent = {field.name: pa.nulls(len(columns["id"]), field.type) for field in ENTRIES}
+    return pa.table(absent | columns).cast(ENTRIES)
 
 
 def _of_texts(batch: pa.Table, role: str) -> pa.Table:
@@ -30,12 +40,10 @@ def _of_texts(batch: pa.Table, role: str) -> pa.Table:
     }
     if batch["flaw"].null_count < len(batch):
         columns["text"] = pc.if_else(batch["flaw"].is_valid(), "", columns["text"])
-    absent = {field.name: pa.nulls(len(batch), field.type) for field in ENTRIES}
-    return pa.table(absent | columns).cast(ENTRIES)
+    return _entries_with(columns)
 
 
-def _of_columns(batch: pa.Table) -> pa.Table:
-    """OPTIMADE's attributes, a column for each."""
+def _one_by_one(batch: pa.Table) -> pa.Table:
     entries = []
     for row in batch.to_pylist():
         content = BadInput(row["flaw"]) if row["flaw"] else attempt(partial(parse_structure, row))
@@ -43,6 +51,49 @@ def _of_columns(batch: pa.Table) -> pa.Table:
             Entry(content, row["id"] if row["is_own_id"] else None, row["line"], made_id=row["id"])
         )
     return entry_table(entries)
+
+
+def _decoded(text: str | None) -> Any:
+    """Text that cannot be decoded stays text, which no usual entry has."""
+    with suppress(ValueError):
+        return quick_json(text or "null")
+    with suppress(BadInput):
+        return read_literal(text or "", "")
+    return text
+
+
+def _values(name: str, column: pa.Array) -> list[Any]:
+    if not (column.type in (pa.string(), pa.large_string()) and optimade.is_literal(name)):
+        return column.to_pylist()
+    distinct = column.dictionary_encode(null_encoding="encode")
+    values = list(map(_decoded, distinct.dictionary.to_pylist()))
+    return [values[i] for i in numbers(distinct.indices).tolist()]
+
+
+def _usual_rows(batch: pa.Table) -> Bulk:
+    names = [name for name in OPTIMADE_COLUMNS if name in batch.column_names]
+    columns, gatherer = [_values(name, single(batch[name])) for name in names], Gatherer()
+    for row, (flaw, *cells) in enumerate(zip(batch["flaw"].to_pylist(), *columns)):
+        with suppress(*UNUSUAL):
+            if not flaw and (crystal := optimade.flat(dict(zip(names, cells)))):
+                gatherer.add(row, crystal)
+    return gatherer.checked()
+
+
+def _of_columns(batch: pa.Table) -> pa.Table:
+    """OPTIMADE's attributes, a column for each."""
+    rows, (cells, offsets, fractional, species), _ = _usual_rows(batch)
+    usual = {
+        **{name: batch[name].take(rows) for name in ("id", "is_own_id", "line")},
+        "warnings": pa.repeat("", len(rows)),
+        "is_sheet": pa.repeat(False, len(rows)),
+        "cell": packed(np.arange(len(rows) + 1), cells),
+        "fractional": packed(offsets, fractional),
+        "species": packed(offsets, species),
+    }
+    others = np.setdiff1d(np.arange(len(batch)), rows)
+    both = pa.concat_tables([_entries_with(usual), _one_by_one(batch.take(others))])
+    return both.take(np.argsort(np.concatenate([rows, others])))
 
 
 def _require_structures(table: Table, first: pa.Table) -> None:
