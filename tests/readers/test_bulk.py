@@ -27,6 +27,7 @@ from psi_pipeline.readers.crystals.bulk import BULK_PARSERS
 from psi_pipeline.readers.crystals.cif import blocks
 from psi_pipeline.readers.crystals.cif.flaws import outside_text
 from psi_pipeline.readers.sources.names import unpacked_name
+from psi_pipeline.readers.sources.opening import Source
 from psi_pipeline.settings import Settings
 
 WORDS = [
@@ -167,11 +168,13 @@ def test_json_lines_keep_their_ids_and_flaws(monkeypatch):
 
 def test_a_lone_poscar_is_cut_as_any_other(monkeypatch):
     def cut(text):
-        return outcome(poscar._entries(poscar._Lines(io.StringIO(text)), False))
+        source = Source("POSCAR", "POSCAR", True, lambda: io.BytesIO(text.encode()))
+        return outcome(poscar.POSCAR.read(source, Settings()))
 
     texts = variants(list(poscars()), 800)
+    assert all(poscar._lone_text(text.encode()) for text in poscars())
     quick = list(map(cut, texts))
-    monkeypatch.setattr(poscar, "_lone_text", lambda lines: None)
+    monkeypatch.setattr(poscar, "_lone_text", lambda head: None)
     assert quick == list(map(cut, texts))
 
 

@@ -21,7 +21,8 @@ from psi_pipeline.readers.sources.text import text_lines
 from psi_pipeline.settings import Settings
 
 _LONGEST_HEADER = 40  # lines; VASP wraps the species, and their counts, after twenty
-_SHORT_FILE = 300  # lines
+_SHORT_FILE = 2**13  # bytes
+_PLAIN_BYTES = bytes(range(32, 127)) + b"\t\n"
 _CONFIGURATION = r"[ \t]*(?i:direct|cartesian) +(?i:configuration)"
 _is_vector = re.compile(VECTOR).match
 _ATOM_LINES = re.compile(rf"(?:{VECTOR}.*+\n)++")
@@ -113,20 +114,7 @@ def _structure(
         yield Entry(BadInput(f"{place} are not a whole POSCAR"), line=tail_start)
 
 
-def _lone_text(lines: _Lines) -> str | None:
-    """A short file that is one structure and nothing else, which needs no cutting."""
-    ahead = lines.peek(_SHORT_FILE)
-    text = "".join(ahead)
-    if len(ahead) == _SHORT_FILE or not (header := HEADER.match(text)):
-        return None
-    has_count = text.count("\n", header.end()) == sum(counts_in(header))
-    return text if has_count and _ATOM_LINES.fullmatch(text, header.end()) else None
-
-
 def _entries(lines: _Lines, is_trajectory: bool) -> Iterator[Entry]:
-    if text := _lone_text(lines):
-        yield Entry(Text(parse_poscar, text), line=1)
-        return
     if lines.peek(1) and not lines.header():
         refuse_header(lines.peek(_LONGEST_HEADER))
     above_mode, count = "", 0
@@ -140,9 +128,23 @@ def _entries(lines: _Lines, is_trajectory: bool) -> Iterator[Entry]:
         yield from _structure(lines, above_mode + lines.take(1)[0], count, start, is_trajectory)
 
 
+def _lone_text(head: bytes) -> str | None:
+    """A short ASCII file that is one structure and nothing else, and so needs no cutting."""
+    if len(head) == _SHORT_FILE or head.translate(None, _PLAIN_BYTES):
+        return None
+    if not (header := HEADER.match(text := head.decode())):
+        return None
+    has_count = text.count("\n", header.end()) == sum(counts_in(header))
+    return text if has_count and _ATOM_LINES.fullmatch(text, header.end()) else None
+
+
 def _read(source: Source, settings: Settings, is_trajectory: bool) -> Iterator[Entry]:
-    with source.open() as stream:
-        yield from _entries(_Lines(text_lines(stream, settings.encoding)), is_trajectory)
+    with source.peeked(_SHORT_FILE) as (head, source):
+        if not settings.encoding and (text := _lone_text(head)):
+            yield Entry(Text(parse_poscar, text), line=1)
+            return
+        with source.open() as stream:
+            yield from _entries(_Lines(text_lines(stream, settings.encoding)), is_trajectory)
 
 
 def _names(stems: str) -> str:

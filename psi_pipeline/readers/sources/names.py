@@ -39,6 +39,7 @@ def suffix_of(name: str) -> str:
     return unpacked_name(name)[0].suffix.lower()
 
 
+@lru_cache(64)
 def archive_kind(name: str) -> str | None:
     return _ARCHIVES.get(suffix_of(name))
 

@@ -21,6 +21,7 @@ from psi_pipeline.readers.sources.names import archive_kind, is_hidden, unpacked
 from psi_pipeline.readers.sources.text import storable
 from psi_pipeline.readers.sources.urls import is_url
 
+_BUFFER_BYTES = 2**15  # stated, so that `open` need not ask whether the file is a terminal
 _DEEPEST = 3  # archives within archives
 
 
@@ -100,8 +101,11 @@ class Source:
         """Its first bytes, and a source that can still be read from its start."""
         with self.open() as stream:
             head = stream.read(size)
-            rejoined = io.BufferedReader(_Rejoined(head, stream))
-            yield head, self if self.path else replace(self, open=lambda: rejoined)
+            if self.path:
+                yield head, self
+            else:
+                rejoined = io.BufferedReader(_Rejoined(head, stream))
+                yield head, replace(self, open=lambda: rejoined)
 
     @contextmanager
     def local_path(self) -> Iterator[str]:
@@ -202,7 +206,7 @@ def sources_of(origin: Origin) -> Iterator[Source]:
 
     def open_raw() -> Any:
         if not is_url(origin.location):
-            return open(origin.location, "rb")
+            return open(origin.location, "rb", _BUFFER_BYTES)
         import fsspec
 
         fs, path = fsspec.core.url_to_fs(origin.location, skip_instance_cache=True)
