@@ -7,6 +7,9 @@ import numpy as np
 from psi_pipeline.events.model import Motif
 from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
+_LAPS = 3  # a partner is sought this many periods either way, however large the radius
+_UNPAIRED = -(2**62)
+
 
 class Events(NamedTuple):
     """In units, sorted by start."""
@@ -35,54 +38,116 @@ def _offsets(a: Events, b: Events, period: float, i: int, j: int) -> tuple[float
     return start, start + b.lengths[j] - a.lengths[i]
 
 
+class _Search(NamedTuple):
+    """The first four are by a's event, and count b's events on through the periods."""
+
+    partner: Ints
+    low: Ints  # from `low` until before `high`, b's events start near enough
+    high: Ints
+    tried: Ints  # how many of those the path has been through
+    path: Ints  # a's events, from the one that lacks a partner
+    wanted: Ints  # the event that each of those takes from the next
+    owner: Ints  # this and `seen` are by b's event
+    seen: Ints  # the last round in which a path went through it
+
+
+@leaf
+def _candidate(search: _Search, i: int, number: int) -> int:
+    """From b's i-th event upwards, and then downwards: near partners make a close fit."""
+    first = max(search.low[i], min(i, search.high[i]))
+    return first + number if first + number < search.high[i] else search.high[i] - 1 - number
+
+
+@leaf
+def _is_like(a: Events, b: Events, place: tuple[float, float, float], i: int, j: int) -> bool:
+    period, shift, radius = place
+    end = _offsets(a, b, period, i, j)[1]
+    return abs(end - shift) <= radius and a.labels[i] == b.labels[j % len(b.labels)]
+
+
+@leaf
+def _has_loner(a: Events, b: Events, place: tuple[float, float, float]) -> bool:
+    """Whether one of a's events has no like at all, which spares a search through all the rest."""
+    (period, shift, radius), n = place, len(a.starts)
+    for i in range(n):
+        found = False
+        for direction in (1, -1):
+            j = i
+            while not found and abs(j - i) <= _LAPS * n:
+                start = _offsets(a, b, period, i, j)[0] - shift
+                if direction * start > radius:
+                    break
+                found, j = abs(start) <= radius and _is_like(a, b, place, i, j), j + direction
+        if not found:
+            return True
+    return False
+
+
+@leaf
+def _augment(
+    a: Events, b: Events, place: tuple[float, float, float], search: _Search, root: int, stamp: int
+) -> bool:
+    """Find `root` a partner, depth first, through events that this round has not yet seen."""
+    partner, low, high, tried, path, wanted, owner, seen = search
+    n, depth = len(owner), 0
+    path[0], tried[root] = root, 0
+    while depth >= 0:
+        i, found = path[depth], False
+        width = high[i] - low[i]
+        for number in range(width if tried[i] == 0 else 0):  # a free one ends the path
+            j = _candidate(search, i, number)
+            if owner[j % n] < 0 and _is_like(a, b, place, i, j):
+                for step in range(depth, -1, -1):
+                    partner[path[step]], owner[j % n] = j, path[step]
+                    j = wanted[max(step - 1, 0)]
+                return True
+        while tried[i] < width and not found:
+            j = _candidate(search, i, tried[i] if stamp % 2 else width - 1 - tried[i])
+            tried[i] += 1
+            found = seen[j % n] != stamp and _is_like(a, b, place, i, j)
+        if found:
+            wanted[depth], depth = j, depth + 1
+            seen[j % n], path[depth], tried[owner[j % n]] = stamp, owner[j % n], 0
+        else:
+            depth -= 1
+    return False
+
+
 @kernel
 def pair_events(
     a: Events, b: Events, period: float, shift: float, radius: float
 ) -> tuple[float, float]:
     """Pair all events with their like, within `radius` after `shift`, by augmenting paths.
 
-    The i-th starts of the two must be that close already. Returns the pairing's largest
-    difference at its best shift, and that shift; infinity if there is no such pairing.
+    Returns the pairing's largest difference at its best shift, and that shift; infinity if there
+    is no such pairing. The paths of one round share no event (Pothen and Fan), so a round looks
+    at each near pair at most twice, however many events it pairs.
     """
-    n = len(a.starts)
-    room = np.empty((6, n), np.int64)  # one allocation for the six
-    partner, owner, seen = room[0], room[1], room[2]
-    came_from, came_as, queue = room[3], room[4], room[5]
-    unpaired = -3 * n
+    n, place = len(a.starts), (period, shift, radius)
+    if _has_loner(a, b, place) or _has_loner(b, a, (period, -shift, radius)):
+        return np.inf, shift
+    room = np.empty((8, n + 1), np.int64)  # one allocation for the eight
+    search = _Search(room[0], room[1], room[2], room[3], room[4], room[5], room[6, :n], room[7])
+    low = high = -_LAPS * n
     for i in range(n):
-        start, end = _offsets(a, b, period, i, i)
-        fits = max(abs(start - shift), abs(end - shift)) <= radius and a.labels[i] == b.labels[i]
-        partner[i], owner[i], seen[i] = (i if fits else unpaired), (i if fits else -1), -1
+        low, last = max(low, i - _LAPS * n), i + _LAPS * n
+        while low < last and _offsets(a, b, period, i, low)[0] - shift < -radius:
+            low += 1
+        high = max(low, high)
+        while high < last and _offsets(a, b, period, i, high)[0] - shift <= radius:
+            high += 1
+        fits = low <= i < high and _is_like(a, b, place, i, i)
+        search.low[i], search.high[i], search.seen[i] = low, high, 0
+        search.partner[i], search.owner[i] = (i, i) if fits else (_UNPAIRED, -1)
+    stamp = 1
     for root in range(n):
-        if partner[root] != unpaired:
-            continue
-        queue[0], head, tail, free = root, 0, 1, -1
-        while head < tail and free < 0:
-            i = queue[head]
-            head += 1
-            for direction in (1, -1):
-                j = i if direction == 1 else i - 1
-                while free < 0 and abs(j - i) <= n:
-                    start, end = _offsets(a, b, period, i, j)
-                    if abs(start - shift) > radius:
-                        break
-                    is_like = a.labels[i] == b.labels[j % n] and abs(end - shift) <= radius
-                    if is_like and seen[j % n] != root:
-                        seen[j % n], came_from[j % n], came_as[j % n] = root, i, j
-                        if owner[j % n] < 0:
-                            free = j % n
-                        else:
-                            queue[tail] = owner[j % n]
-                            tail += 1
-                    j += direction
-        if free < 0:
-            return np.inf, shift
-        while free >= 0:
-            i = came_from[free]
-            before, partner[i], owner[free] = partner[i], came_as[free], i
-            free = -1 if before == unpaired else before % n
-    low, high = np.inf, -np.inf
+        is_fresh = False
+        while search.partner[root] == _UNPAIRED and not _augment(a, b, place, search, root, stamp):
+            if is_fresh:  # no earlier path was in its way
+                return np.inf, shift
+            stamp, is_fresh = stamp + 1, True
+    least, most = np.inf, -np.inf
     for i in range(n):
-        start, end = _offsets(a, b, period, i, partner[i])
-        low, high = min(low, start, end), max(high, start, end)
-    return (high - low) / 2, (high + low) / 2
+        start, end = _offsets(a, b, period, i, search.partner[i])
+        least, most = min(least, start, end), max(most, start, end)
+    return (most - least) / 2, (most + least) / 2
