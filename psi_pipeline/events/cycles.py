@@ -114,6 +114,7 @@ def _clipped(log: Log) -> Log:
 
 def _fit(log: Log, m: int, tolerance: float) -> Cycle | None:
     guess = log.starts[-1] - log.starts[-1 - m]
+    rounding = log.ends.max() * 2.0**-48
     orders = [log, _untangled(log, m, guess, tolerance)] if tolerance and m > 1 else [log]
     for is_clipped in (False, True):
         for each in orders:
@@ -121,6 +122,9 @@ def _fit(log: Log, m: int, tolerance: float) -> Cycle | None:
                 continue
             motif = Log(np.empty(m), np.empty(m), each.labels[:m])
             fitted = _clipped(each) if is_clipped else each
+            lengths = fitted.ends - fitted.starts
+            if (np.abs(lengths[m:] - lengths[:-m]) > 4 * tolerance * (1 + 1e-6) + rounding).any():
+                continue  # no period can mend that, and seeking one costs hundreds of passes
             period, deviation = _best_period(fitted, m, guess, 2 * tolerance, motif)
             is_whole = np.isfinite(motif.starts + motif.ends).all()
             if deviation <= tolerance * (1 + 1e-9) and is_whole and period > 0:
