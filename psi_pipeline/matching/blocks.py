@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from psi_pipeline.arrays import numbers, single, unpacked, with_column
 from psi_pipeline.kernels import Flags, Ints
+from psi_pipeline.matching.gather import gather, lexical_order, stable_order
 from psi_pipeline.matching.verdicts import QUERY, STANDING, PairCounts, Rows, Verdicts
 
 # In place of a kept record's ref: it passed the Ψ filter with `kept_key` but was not confirmed;
@@ -33,7 +34,7 @@ class BlockRows(NamedTuple):
     rows: Ints
 
     def expanded(self) -> pa.Table:
-        return self.table.take(self.rows).append_column("hash", pa.array(self.hashes))
+        return gather(self.table, self.rows).append_column("hash", pa.array(self.hashes))
 
 
 def block_rows(records: pa.Table, payload: Sequence[str], chosen: Flags) -> BlockRows:
@@ -56,7 +57,7 @@ def _sort_keys(table: pa.Table, prefix: str = "") -> list[Ints]:
 
 
 def _in_order(table: pa.Table) -> Ints:
-    return np.lexsort(_sort_keys(table))
+    return lexical_order(_sort_keys(table))
 
 
 def in_batches(waiting: pa.Table, chosen: Flags, size: int) -> Iterator[pa.Table]:
@@ -78,6 +79,7 @@ def _verdict_rows(table: pa.Table, verdicts: Verdicts, elsewhere: Flags) -> pa.T
     others = np.where(found, targets[rows], np.maximum(lookalikes[rows], 0))
     refs, shared = numbers(table["ref"]), numbers(table["shared"])
     unmatched = np.where(elsewhere[rows], ELSEWHERE, LOOKALIKE)
+    kept = gather(table.select(["precedence", "key"]), others)
     return pa.table(
         {
             "ref": refs[rows],
@@ -85,8 +87,8 @@ def _verdict_rows(table: pa.Table, verdicts: Verdicts, elsewhere: Flags) -> pa.T
             "kept_ref": np.where(found, refs[others], unmatched),
             "kept_rank": numbers(table["rank"])[others],
             "kept_position": numbers(table["position"])[others],
-            "kept_precedence": table["precedence"].take(others),
-            "kept_key": table["key"].take(others),
+            "kept_precedence": kept["precedence"],
+            "kept_key": kept["key"],
             "shared": shared[rows] | shared[others],
             **{name: values[rows] for name, values in verdicts.measures._asdict().items()},
             "has_other_span": verdicts.has_other_span[rows],
@@ -108,9 +110,9 @@ def group_blocks(
         is_new = np.arange(len(table)) >= len(kept)
         elsewhere = is_new & numbers(table["shared"]) & np.isin(numbers(table["ref"]), duplicates)
         roles = np.where(elsewhere, QUERY, np.where(is_new, role, STANDING))
-        order = _in_order(table)
-        order = order[np.argsort(numbers(table["hash"])[order], kind="stable")]
-        table, roles = table.take(order), roles[order]
+        codes = numbers(single(table["hash"]).dictionary_encode().indices)
+        order = lexical_order([*_sort_keys(table), codes])
+        table, roles = gather(table, order), roles[order]
         verdicts, pairs = group(table, Rows(numbers(table["hash"]), numbers(table["ref"]), roles))
         found.append(_verdict_rows(table, verdicts, elsewhere[order]))
         counts, stays = counts.plus(pairs), (roles != QUERY) & (verdicts.targets < 0)
@@ -120,11 +122,11 @@ def group_blocks(
 def final_verdicts(verdicts: pa.Table) -> pa.Table:
     """For each record, by ref, its match with the earliest kept record; else a lookalike."""
     refs, targets = numbers(verdicts["ref"]), numbers(verdicts["kept_ref"])
-    order = np.argsort(refs, kind="stable")
+    order = stable_order(refs)
     if (refs[order][1:] == refs[order][:-1]).any():
-        order = np.lexsort((*_sort_keys(verdicts, "kept_"), np.maximum(-targets, 0), refs))
+        order = lexical_order((*_sort_keys(verdicts, "kept_"), np.maximum(-targets, 0), refs))
         order = order[np.diff(refs[order], prepend=-1) != 0]
-    return verdicts.take(order[targets[order] != ELSEWHERE])
+    return gather(verdicts, order[targets[order] != ELSEWHERE])
 
 
 def kept_ranks(verdicts: pa.Table) -> Ints:

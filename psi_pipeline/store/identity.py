@@ -93,13 +93,14 @@ class Roster(NamedTuple):
 
 def read_rosters(folder: Folder, parts: Iterable[Part], share: Share) -> Roster:
     """The parts' records whose ids lie in the share."""
-    pieces = [np.empty((len(Roster._fields), 0), np.int64)]
+    pieces = [[np.empty(0, np.int64)] * len(Roster._fields)]
     for part in parts:
         table = upgraded_roster(pa.Table.from_batches(read_batches(folder, [part.roster], share)))
         columns = [numbers(table[name]) for name in Roster._fields[:-1]]
         columns.append(numbers(table["row"]).astype(np.int64) + (part.number << 32))
-        pieces.append(np.array(columns, np.int64)[:, share.holds(numbers(table["hash"]))])
-    return Roster(*np.ascontiguousarray(np.concatenate(pieces, axis=1)))
+        inside = share.holds(columns[0])
+        pieces.append(columns if inside.all() else [column[inside] for column in columns])
+    return Roster._make(np.concatenate(field, dtype=np.int64) for field in zip(*pieces))
 
 
 def write_roster(folder: Folder, name: str, records: pa.Table) -> str:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from psi_pipeline.arrays import numbers, offsets_of, single
 from psi_pipeline.kernels import Flags, Ints
+from psi_pipeline.matching.gather import gather
 from psi_pipeline.store.folder import Folder
 
 _MOST_BITS = 10
@@ -66,9 +66,7 @@ def write_spread(
         np.argsort(lanes, kind="stable"),
         offsets_of(np.bincount(lanes, minlength=2**bits)),
     )
-    table = pc.take(table, rows[order], boundscheck=False).append_column(
-        "hash", pa.array(hashes[order])
-    )
+    table = gather(table, rows[order]).append_column("hash", pa.array(hashes[order]))
     batch = pa.record_batch([single(column) for column in table.columns], schema=table.schema)
     with folder.writing(name) as file, pa.ipc.new_file(file, table.schema) as writer:
         nothing = batch.take(np.empty(0, np.int64))  # an empty slice would carry its buffers along
