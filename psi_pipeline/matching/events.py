@@ -1,37 +1,75 @@
 """Group event sequences: the index proposes, Ψ filters, and a shift confirms."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from psi_pipeline.arrays import offsets_of
 from psi_pipeline.density.spans import sort_in_place
 from psi_pipeline.events.confirm import confirm, psi_distance
 from psi_pipeline.events.model import Limits, Sequences, motif_at
 from psi_pipeline.events.sketch import index_keys
 from psi_pipeline.kernels import Ints, borrowed, kernel
+from psi_pipeline.matching.gather import stable_order
 from psi_pipeline.matching.tree import STACK, Tree, build_tree, find_overlaps, switch_on
-from psi_pipeline.matching.verdicts import NEW, STANDING, PairCounts, Rows, Verdicts
+from psi_pipeline.matching.verdicts import NEW, QUERY, STANDING, PairCounts, Rows, Verdicts
 from psi_pipeline.settings import Settings
+
+_CLASS_BITS = 24  # of `psi_hash`; a clash only costs time
+
+
+class _Classes(NamedTuple):
+    """Rows that can match only each other: order[offsets[i] : offsets[i + 1]], earliest first."""
+
+    order: Ints
+    offsets: Ints
+
+
+def _classes(sequences: Sequences, blocks: Ints, limits: Limits) -> _Classes:
+    """The blocks; where all of a block's times are exact, cut up by `psi_hash`."""
+    count, sizes = len(sequences.slacks), np.diff(blocks)
+    if limits.tolerance > 0 or not count:
+        return _Classes(np.arange(count), blocks)
+    is_exact = np.repeat(np.maximum.reduceat(sequences.slacks, blocks[:-1]) == 0, sizes)
+    hashes = (sequences.hashes[:, 0] & (2**_CLASS_BITS - 1)) * is_exact
+    keys = np.repeat(np.arange(len(sizes)), sizes) << _CLASS_BITS | hashes
+    order = stable_order(keys)
+    return _Classes(order, np.flatnonzero(np.diff(keys[order], prepend=-1, append=-1)))
+
+
+def _pairs_in(blocks: Ints, roles: Ints, verdicts: Verdicts) -> int:
+    """Each row that was looked up, with each earlier kept row of its block."""
+    before = offsets_of((roles != QUERY) & (verdicts.targets < 0))
+    in_block = before[:-1] - np.repeat(before[blocks[:-1]], np.diff(blocks))
+    return int(in_block[roles != STANDING].sum())
 
 
 @kernel
 def _group(
-    sequences: Sequences, tree: Tree, blocks: Ints, roles: Ints, limits: Limits, verdicts: Verdicts
+    sequences: Sequences,
+    tree: Tree,
+    classes: _Classes,
+    roles: Ints,
+    limits: Limits,
+    verdicts: Verdicts,
 ) -> PairCounts:
+    """The tree's points are the rows in the order of `classes`."""
+    order, blocks = classes
     sequences, tree, verdicts = borrowed((sequences, tree, verdicts))
     targets, lookalikes, measures, _ = verdicts
     hashes, slacks = sequences.hashes, sequences.slacks
     stack, found = np.empty(STACK, np.int64), np.empty(len(roles), np.int64)
-    in_blocks = from_index = past_psi = confirmed = 0
+    from_index = past_psi = confirmed = 0
     for block in range(len(blocks) - 1):
         low, high, kept = blocks[block], blocks[block + 1], 0
-        for row in range(low, high):
-            count = 0
+        for point in range(low, high):
+            row, count = order[point], 0
             if roles[row] != STANDING and kept:
-                count = find_overlaps(tree, row, low, high, stack, found)
-                in_blocks += kept
+                count = find_overlaps(tree, point, low, high, stack, found)
                 from_index += count
                 sort_in_place(found[:count])  # the earliest kept record first
             for i in range(count):
-                other = found[i]
+                other = order[found[i]]
                 exact = limits.tolerance == 0 and slacks[row] == 0 and slacks[other] == 0
                 if exact and (
                     hashes[row, 0] != hashes[other, 0] or hashes[row, 1] != hashes[other, 1]
@@ -53,8 +91,8 @@ def _group(
                     break
             if roles[row] == STANDING or (roles[row] == NEW and targets[row] < 0):
                 kept += 1
-                switch_on(tree, row, low, high)
-    return PairCounts(in_blocks, from_index, past_psi, confirmed)
+                switch_on(tree, point, low, high)
+    return PairCounts(0, from_index, past_psi, confirmed)
 
 
 def group_sequences(
@@ -63,5 +101,7 @@ def group_sequences(
     limits = Limits.of(settings)
     features, reach = index_keys(sequences, limits)
     blocks, verdicts = rows.block_offsets(), Verdicts.blank(len(rows.roles))
-    tree = build_tree(features, reach, blocks)
-    return verdicts, _group(sequences, tree, blocks, rows.roles, limits, verdicts)
+    classes = _classes(sequences, blocks, limits)
+    tree = build_tree(features.take(classes.order, axis=0), reach[classes.order], classes.offsets)
+    counts = _group(sequences, tree, classes, rows.roles, limits, verdicts)
+    return verdicts, counts._replace(pairs_in_blocks=_pairs_in(blocks, rows.roles, verdicts))
