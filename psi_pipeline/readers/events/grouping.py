@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from psi_pipeline.arrays import numbers, offsets_of, single
+from psi_pipeline.arrays import hash_text, numbers, offsets_of, single
 from psi_pipeline.kernels import Flags, Floats, Ints
+from psi_pipeline.matching.gather import stable_order
 
 
 class Groups(NamedTuple):
@@ -21,11 +22,14 @@ class Groups(NamedTuple):
     @classmethod
     def of(cls, table: pa.Table) -> "Groups":
         """In the order of their lines."""
-        encoded = single(table["id"]).dictionary_encode()
-        codes, order = numbers(encoded.indices), numbers(pc.sort_indices(encoded.indices))
-        return cls(
-            encoded.dictionary, codes, order.astype(np.int64), offsets_of(np.bincount(codes))
-        )
+        ids, begins_run = single(table["id"]), np.ones(len(table), bool)
+        begins_run[1:] = numbers(pc.not_equal(ids[1:], ids[:-1]))
+        ids, codes = ids.filter(begins_run), np.cumsum(begins_run) - 1
+        hashes = np.sort(hash_text(ids))
+        if (hashes[1:] == hashes[:-1]).any():  # usually, each id's rows are together
+            encoded = ids.dictionary_encode()
+            ids, codes = encoded.dictionary, numbers(encoded.indices).astype(np.int64)[codes]
+        return cls(ids, codes, stable_order(codes), offsets_of(np.bincount(codes)))
 
     def any(self, rows: Flags) -> Flags:
         """For each id, whether it has one of these rows."""

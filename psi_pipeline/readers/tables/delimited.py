@@ -93,7 +93,9 @@ def _split(text: str, separator: str) -> list[str]:
         return []
 
 
-def _parse(data: memoryview, ends: Array, width: int, separator: str) -> tuple[list[Any], Any]:
+def _parse(
+    data: memoryview, ends: Array, width: int, separator: str, has_long_rows: bool
+) -> tuple[list[Any], Any]:
     """Binary columns with a value for every row, and the rows' flaws."""
     names = [str(i) for i in range(width)]
     uneven: list[int] = []
@@ -107,7 +109,7 @@ def _parse(data: memoryview, ends: Array, width: int, separator: str) -> tuple[l
             pa.BufferReader(content),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**30),
             pyarrow.csv.ParseOptions(
-                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False,
+                delimiter=separator, newlines_in_values=has_long_rows, ignore_empty_lines=False,
                 invalid_row_handler=handler,
             ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.binary())),
@@ -189,7 +191,7 @@ def _batches(
 ) -> Iterator[pa.Table]:
     layout: Layout = table.layout
     for data, ends, lines, has_long_rows in row_blocks:
-        columns, flaws = _parse(data, ends, width, separator)
+        columns, flaws = _parse(data, ends, width, separator, has_long_rows)
         if len(columns[0]) != len(ends):
             raise BadInput("the rows cannot be told apart; check the quotes", int(lines[0]))
         if layout.kind == "events" and has_long_rows:
