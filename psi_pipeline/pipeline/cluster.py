@@ -1,6 +1,7 @@
 """The one module that knows Dask: a local cluster that starts and stops itself, or the user's."""
 
 import logging
+import os
 import tempfile
 import threading
 import uuid
@@ -17,13 +18,22 @@ from psi_pipeline.pipeline.tasks import Job, Result, Step, Task, perform
 
 _CRASHES_ALONE = 2  # before a task is taken to be the cause
 _RESTART_SECONDS = 12  # with no worker, before Dask is taken to have given up
+_WORKER_ENVIRONMENT = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
+    # numpy and Arrow share one heap, which keeps what is freed: clearing fresh pages for each
+    # array would take a fifth of a run.
+    "ARROW_DEFAULT_MEMORY_POOL": "system",
+    "MALLOC_ARENA_MAX": "1",
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**29),
+}
 _LOCAL_CONFIG: dict[str, Any] = {
     "distributed.scheduler.allowed-failures": 0,  # retried here instead, one task at a time
     "distributed.scheduler.worker-ttl": None,
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
     "logging.distributed": "critical",
 }
 
@@ -85,6 +95,19 @@ class DaskExecutor:
 
 
 @contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask sets its workers' variables in this process, whose other children must not get them."""
+    before = {name: os.environ.get(name) for name in _WORKER_ENVIRONMENT}
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            if value is not None:
+                os.environ[name] = value
+
+
+@contextmanager
 def _never_without_workers(cluster: LocalCluster) -> Iterator[None]:
     """Dask restarts a dead worker, but gives up on one that dies as it starts. Add another."""
     stop = threading.Event()
@@ -122,6 +145,7 @@ def dask_executor(
                 ) from None
         else:
             stack.enter_context(dask.config.set(_LOCAL_CONFIG))
+            stack.enter_context(_environment_restored())
             cluster = LocalCluster(
                 n_workers=workers or CPU_COUNT,
                 threads_per_worker=1,
