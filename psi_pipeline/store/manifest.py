@@ -15,6 +15,7 @@ from psi_pipeline.store.folder import PRIVATE, STATE, WORK, Folder
 from psi_pipeline.store.migration import upgraded_manifest
 from psi_pipeline.store.schemas import FORMAT_VERSION, SCHEMAS, part_name, tables_of
 
+_FEW_VALUES = ("source", "kind", "formula", "warnings", "size", "run", "direction")  # columns
 _OUR_STATE = re.compile(r".*/[0-9a-f]{20}\.\w+\.arrow")
 
 
@@ -110,7 +111,7 @@ def write_parquet(folder: Folder, name: str, schema: pa.Schema, pieces: Iterable
     """Each piece is columns by name. Measured values do not compress, so only text is packed."""
     text = [column.name for column in schema if column.type == pa.string()]
     options = {
-        "use_dictionary": [c for c in text if c in ("source", "kind", "formula", "warnings")],
+        "use_dictionary": [c for c in schema.names if c in _FEW_VALUES],
         "compression": {c: "snappy" for c in text if c != "psi_hash"},
         "write_statistics": False,
     }
