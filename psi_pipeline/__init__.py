@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from psi_pipeline.density.sequence import PeriodicSequence
     from psi_pipeline.errors import PsiError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "PeriodicSequence",
     "PsiError",

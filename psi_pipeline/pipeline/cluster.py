@@ -2,22 +2,32 @@
 
 import logging
 import os
+import pickle
+import queue
 import tempfile
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
 from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, KilledWorker, LocalCluster, as_completed
+from distributed import Client, Future, KilledWorker, LocalCluster
+from distributed.comm import CommClosedError
 
 from psi_pipeline.errors import PsiError, brief
+from psi_pipeline.pipeline.release import release
 from psi_pipeline.pipeline.tasks import Job, Result, Step, Task, perform
 
 _CRASHES_ALONE = 2  # before a task is taken to be the cause
 _RESTART_SECONDS = 12  # with no worker, before Dask is taken to have given up
+_WITHOUT_WORKERS_SECONDS = 120
+_LOST = (CancelledError, CommClosedError)
+_RESUME = "the same command carries on from the partitions that are finished"
 _WORKER_ENVIRONMENT = {
     **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"),
     # numpy and Arrow share one heap, which keeps what is freed: clearing fresh pages for each
@@ -38,14 +48,25 @@ _LOCAL_CONFIG: dict[str, Any] = {
 }
 
 
-class _Call:
-    """Hides a task from Dask, which would search its contents and log them when it fails."""
+def _sealed_call(step: Step[Task, Result], job: Job, task: Task) -> Callable[[], Any]:
+    """A task that only a worker with this very release opens, however late it joins.
 
-    def __init__(self, step: Step[Task, Result], job: Job, task: Task) -> None:
-        self.arguments: tuple[Any, ...] = step, job, task
+    Dask sees only bytes, so it neither searches the task nor logs it when it fails. The function
+    is nested so that it travels by value, and runs where psi is old or missing.
+    """
+    sealed, ours = pickle.dumps((perform, (step, job, task))), release()
 
-    def __call__(self) -> Any:
-        return perform(*self.arguments)
+    def call() -> Any:
+        theirs = "not installed"
+        with suppress(ImportError):
+            theirs = import_module("psi_pipeline").__version__
+            theirs = import_module("psi_pipeline.pipeline.release").release()
+        if theirs != ours:
+            raise ImportError(f"psi-pipeline is {ours} here, but {theirs} on a worker", name="psi")
+        function, arguments = pickle.loads(sealed)
+        return function(*arguments)
+
+    return call
 
 
 class DaskExecutor:
@@ -54,17 +75,62 @@ class DaskExecutor:
     def __init__(self, client: Client) -> None:
         self._client = client
 
-    def _submit(self, step: Step[Task, Result], job: Job, task: Task) -> Any:
-        key = f"{step.function.__name__}-{uuid.uuid4().hex}"
-        return self._client.submit(_Call(step, job, task), key=key)
+    def _require_workers(self, last_seen: float) -> float:
+        """When there last was one."""
+        if self._client.nthreads():
+            return time.monotonic()
+        if time.monotonic() - last_seen > _WITHOUT_WORKERS_SECONDS:
+            raise PsiError(
+                f"the Dask cluster has had no workers for {_WITHOUT_WORKERS_SECONDS} s; {_RESUME}"
+            )
+        return last_seen
+
+    def _completed(
+        self, calls: Sequence[Callable[[], Any]], name: str
+    ) -> Iterator[tuple[int, Any]]:
+        """Each call's number and result as it ends, less those whose worker died."""
+        ended, last_seen = queue.SimpleQueue[Future](), time.monotonic()
+        futures = {
+            self._client.submit(call, key=f"{name}-{uuid.uuid4().hex}"): i
+            for i, call in enumerate(calls)
+        }
+        try:
+            for future in futures:
+                future.add_done_callback(ended.put)
+            while futures:
+                try:
+                    future = ended.get(timeout=2)
+                except queue.Empty:
+                    last_seen = self._require_workers(last_seen)
+                    continue
+                last_seen, number = time.monotonic(), futures.pop(future)
+                with suppress(KilledWorker):
+                    yield number, future.result()
+        finally:
+            if futures and self._client.status == "running":
+                self._client.cancel(list(futures))
+
+    def _results(
+        self, step: Step[Task, Result], job: Job, tasks: Sequence[Task], done: Callable[[], None]
+    ) -> dict[int, Result]:
+        calls, results = [_sealed_call(step, job, task) for task in tasks], {}
+        try:
+            for number, result in self._completed(calls, step.function.__name__):
+                results[number] = result
+                done()
+        except Exception as error:
+            if isinstance(error, ImportError) and error.name == "psi":
+                raise PsiError(f"{error}; install the same on every machine") from None
+            if isinstance(error, _LOST) or self._client.status != "running":
+                raise PsiError(f"the Dask scheduler was lost; {_RESUME}") from None
+            raise
+        return results
 
     def _alone(self, step: Step[Task, Result], job: Job, task: Task) -> list[Result]:
         """A worker's death is blamed on all its tasks, so each is tried again by itself."""
         for _ in range(_CRASHES_ALONE):
-            try:
-                return [self._submit(step, job, task).result()]
-            except KilledWorker:
-                continue
+            if results := self._results(step, job, [task], lambda: None):
+                return [results[0]]
         if not (pieces := step.divide and step.divide(task)):
             raise PsiError(
                 f"workers keep dying in the step {step.function.__name__}; if they run out of "
@@ -75,18 +141,7 @@ class DaskExecutor:
     def map(
         self, step: Step[Task, Result], job: Job, tasks: Sequence[Task], done: Callable[[], None]
     ) -> list[Result]:
-        futures = {self._submit(step, job, task): i for i, task in enumerate(tasks)}
-        results: dict[int, list[Result]] = {}
-        try:
-            for future in as_completed(futures, loop=self._client.loop):
-                try:
-                    results[futures[future]] = [future.result()]
-                except KilledWorker:
-                    continue
-                done()
-        except BaseException:
-            self._client.cancel(list(futures))
-            raise
+        results = {i: [result] for i, result in self._results(step, job, tasks, done).items()}
         for i, task in enumerate(tasks):
             if i not in results:
                 results[i] = self._alone(step, job, task)
@@ -105,6 +160,17 @@ def _environment_restored() -> Iterator[None]:
             os.environ.pop(name, None)
             if value is not None:
                 os.environ[name] = value
+
+
+@contextmanager
+def _quiet(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 @contextmanager
@@ -136,6 +202,7 @@ def dask_executor(
     """`warm_up` runs in each worker of a local cluster."""
     with ExitStack() as stack:
         if scheduler:
+            stack.enter_context(_quiet("distributed.client"))  # or a lost scheduler has tracebacks
             try:
                 client = stack.enter_context(Client(scheduler, set_as_default=False))
                 client.wait_for_workers(1, timeout=600)

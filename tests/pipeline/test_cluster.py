@@ -61,7 +61,8 @@ def test_a_growing_collection_on_s3(tmp_path, bucket, background, free_port):
     assert "10 new or changed, 1 gone" in psi(*arguments, "--prune")
     duplicates = pd.read_parquet("bucket/in/out/duplicates", filesystem=bucket)
     assert (
-        dict(zip(duplicates["id"], duplicates["kept_id"])) == run(tmp_path / "local", SAMPLES).pairs
+        dict(zip(duplicates["id"], duplicates["kept_id"]))
+        == run(tmp_path / "local", SAMPLES / "crystals", SAMPLES / "events").pairs
     )
     assert Results("s3://bucket/in/out").sequence("S15").period == 15
     psi("report", "s3://bucket/in/out")
