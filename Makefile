@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Where the public data sets lie, for `make benchmark`; see docs/benchmarks.md.
 DATA ?= ../public-data
 
-.PHONY: demo check test lint pytest benchmark
+.PHONY: demo check test lint pytest benchmark soak
 
 demo: .venv/has-base
 	$(BIN)/psi run --config configs/demo.toml
@@ -26,6 +26,9 @@ pytest: .venv/has-test
 
 benchmark: .venv/has-benchmark
 	$(BIN)/python -m benchmarks --data $(DATA)
+
+soak: .venv/has-test
+	$(BIN)/python -m tests.soak
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
