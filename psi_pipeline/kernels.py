@@ -1,17 +1,17 @@
 """The kernel decorators: numba compilation, cached once for all of a user's processes.
 
-Two speed-ups lean on numba's internals (docs/benchmarks.md has their worth). Each is skipped
-where numba lacks what it needs, which leaves plain `njit`.
+Some speed-ups, here and in `compiling/shortcuts.py`, lean on numba's internals
+(docs/benchmarks.md has their worth). Each is skipped where numba lacks what it needs, which leaves
+plain `njit`.
 """
 
 import hashlib
-import os
 import sys
-import tempfile
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache, cached_property, update_wrapper
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, cached_property, partial, update_wrapper
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -22,6 +22,11 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from psi_pipeline.compiling import shortcuts
+from psi_pipeline.compiling.cache import announce, cache_root, locked
+from psi_pipeline.compiling.crew import compile_ahead
+from psi_pipeline.compiling.shortcuts import Types
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
@@ -29,27 +34,8 @@ Bytes = NDArray[np.uint8]
 Array = NDArray[Any]  # where the code serves several types
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_ANNOUNCE_EVERY_SECONDS = 180
-
-
-@cache
-def _cache_root() -> Path:
-    """The first writable cache folder. Never the package's own, which may be read-only."""
-    user = getattr(os, "getuid", lambda: 0)()
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    chosen = os.environ.get("PSI_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
-    shared_tmp = Path(tempfile.gettempdir(), f"psi-pipeline-{user}")
-    for folder in (*([Path(chosen)] if chosen else []), Path(home, "psi-pipeline"), shared_tmp):
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The cache holds code, so a folder that someone else made in /tmp is not used.
-            if folder == shared_tmp and folder.stat().st_uid != user:
-                continue
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError:
-            continue
-        return folder
-    return Path(tempfile.mkdtemp(prefix="psi-pipeline-"))
+# Every kernel's code depends on these. numba freezes the values in limits.py into it.
+_SHARED_FILES = ("kernels.py", "limits.py", "compiling/shortcuts.py")
 
 
 @cache
@@ -57,44 +43,31 @@ def _module_digest(name: str) -> str:
     """Covers a module and the kernel modules it imports; numba alone misses changes in those."""
     module = sys.modules[name]
     digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
-    for shared in ("kernels.py", "limits.py"):  # numba freezes their values into the code
-        digest.update(Path(__file__).with_name(shared).read_bytes())
+    digest.update(bytes([shortcuts.are_available()]))
+    for shared in _SHARED_FILES:
+        digest.update((Path(__file__).parent / shared).read_bytes())
     imported = {v.psi_module for v in vars(module).values() if isinstance(v, _Kernel)} - {name}
     for other in sorted(imported):
         digest.update(_module_digest(other).encode())
     return digest.hexdigest()[:16]
 
 
-@contextmanager
-def _one_process_at_a_time() -> Iterator[None]:
-    """Workers wait here while one of them compiles, and then load its result."""
-    with global_compiler_lock, open(_cache_root() / "lock", "a") as handle:
-        if sys.platform != "win32":
-            import fcntl
-
-            fcntl.flock(handle, fcntl.LOCK_EX)
-        yield
+class _NotCached(Exception):
+    pass
 
 
-class _Announcer(event.Listener):
-    """Explains the pause, once for all the processes that share it."""
+class _OnlyLoading(event.Listener):
+    """Stops a dispatcher that is about to compile."""
 
-    def on_start(self, _event: Any) -> None:
-        marker = _cache_root() / "announced"
-        if not marker.exists() or time.time() - marker.stat().st_mtime > _ANNOUNCE_EVERY_SECONDS:
-            marker.touch()
-            print(
-                "Compiling kernels, once for this installation (up to a minute).", file=sys.stderr
-            )
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"] is self._dispatcher:
+            raise _NotCached
 
     def on_end(self, _event: Any) -> None:
         pass
-
-
-def _if_known(**options: bool) -> dict[str, bool]:
-    """Those of these undocumented options that the installed numba has."""
-    known = getattr(numba.core.cpu, "CPUTargetOptions", None)
-    return {name: value for name, value in options.items() if hasattr(known, name)}
 
 
 class _Kernel:
@@ -103,38 +76,97 @@ class _Kernel:
     def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
         update_wrapper(self, function)
         self._function, self.psi_module = function, function.__module__
-        self._options = {"error_model": "numpy", **_if_known(no_cfunc_wrapper=True, _nrt=allocates)}
-        self._outer: Any = None
+        self._name = f"{function.__module__}.{function.__name__}"
+        undocumented = shortcuts.if_known(no_cfunc_wrapper=True, _nrt=allocates)
+        self._options = {"error_model": "numpy", **undocumented}
+        self._is_loaded = False
 
     @cached_property
     def _inner(self) -> Any:
-        options = self._options | _if_known(no_cpython_wrapper=True)
-        return numba.njit(**options)(self._function)
+        return shortcuts.inner_dispatcher(self._function, self._options)
 
     @property
     def _numba_type_(self) -> Any:
         return numba.types.Dispatcher(self._inner)
 
-    def _load_or_compile(self, arguments: tuple[Any, ...]) -> Any:
-        with _one_process_at_a_time(), event.install_listener("numba:compile", _Announcer()):
-            users_folder = numba.config.CACHE_DIR
-            numba.config.CACHE_DIR = str(_cache_root() / _module_digest(self.psi_module))
-            try:
-                dispatcher = numba.njit(cache=True, nogil=True, **self._options)(self._function)
-            finally:
-                numba.config.CACHE_DIR = users_folder
-            dispatcher.compile(tuple(map(numba.typeof, arguments)))
-        return dispatcher
+    @cached_property
+    def _outer(self) -> Any:
+        users_folder = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(cache_root() / _module_digest(self.psi_module))
+        try:
+            return shortcuts.outer_dispatcher(self._function, self._options)
+        finally:
+            numba.config.CACHE_DIR = users_folder
+
+    def _load(self, types: Types) -> bool:
+        with (
+            suppress(_NotCached),
+            event.install_listener("numba:compile", _OnlyLoading(self._outer)),
+        ):
+            self._outer.compile(types)
+        return types in self._outer.overloads
+
+    def _compile(self, types: Types) -> None:
+        """Or load what another process has compiled while this one waited.
+
+        A caller is locked before its callees, so no two processes wait for each other.
+        """
+        with locked(self._name):
+            if not self._load(types):
+                announce()
+                self._outer.compile(types)
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._outer is None:
-            self._outer = self._load_or_compile(arguments)
+        if not self._is_loaded:
+            types = tuple(map(numba.typeof, arguments))
+            with global_compiler_lock:
+                if not self._load(types):
+                    compile_ahead(self.psi_module)
+                    self._compile(types)
+            self._is_loaded = True
         return self._outer(*arguments)
+
+
+@dataclass(frozen=True)
+class _Link:
+    """Makes a standalone kernel ready for the kernels that call it."""
+
+    module: str
+    name: str
+    types: Types
+
+    def __call__(self) -> tuple[str, Any]:
+        callee: _Kernel = getattr(import_module(self.module), self.name)
+        if not callee._load(self.types):
+            callee._compile(self.types)
+        compiled = callee._outer.overloads[self.types]
+        return shortcuts.export(callee._name, compiled), compiled.signature
+
+
+class _Standalone(_Kernel):
+    @cached_property
+    def _call_type(self) -> Any:
+        return shortcuts.external_call(partial(_Link, self.psi_module, self._function.__name__))
+
+    @property
+    def _numba_type_(self) -> Any:
+        if not shortcuts.are_available():
+            return super()._numba_type_
+        return self._call_type
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use. Pass writable, C-contiguous arrays, so that one version serves."""
     return cast(Function, _Kernel(function, allocates=True))
+
+
+def standalone(function: Function) -> Function:
+    """A large kernel whose one compiled copy serves Python and all other kernels.
+
+    It is never inlined, and can be compiled beside its callers. Define it at the top of a module,
+    and pass all its arguments by position.
+    """
+    return cast(Function, _Standalone(function, allocates=True))
 
 
 def leaf(function: Function) -> Function:

@@ -10,11 +10,11 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "psi_pipeline"
 # A layer may import those before it. Within `readers`, the same holds for its folders.
 LAYERS = [
-    *("errors", "limits", "options", "settings", "kernels", "arrays"),
+    *("errors", "limits", "options", "settings", "compiling", "kernels", "arrays"),
     *("density", "crystals", "events", "matching"),
     *("readers.sources", "readers.base", "readers.tables", "readers.crystals", "readers.events"),
     *("readers", "store", "pipeline", "explain", "exporting", "report"),
-    *("values", "config", "api", "scheduling", "cli", "__main__"),
+    *("values", "config", "api", "warming", "scheduling", "flags", "cli", "__main__"),
 ]
 # Libraries that only these modules may know.
 CONFINED = {

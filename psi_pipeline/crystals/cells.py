@@ -6,7 +6,7 @@ import numpy as np
 
 from psi_pipeline.crystals.lattice import identity, inverse, reduced, times
 from psi_pipeline.crystals.pairing import bin_of, make_grid, squared_gap
-from psi_pipeline.kernels import Floats, Ints, kernel
+from psi_pipeline.kernels import Floats, Ints, kernel, standalone
 
 SAME_SITE = 0.1  # Å; coordinates rounded to three decimals scatter a special position's images
 
@@ -32,7 +32,7 @@ def cell_of(parameters: Floats) -> Floats:
     return cell
 
 
-@kernel
+@standalone
 def coinciding(cell: Floats, fractional: Floats) -> tuple[Ints, int]:
     """For each site, the first of those linked to it within SAME_SITE; and their number."""
     n, change = len(fractional), reduced(identity(), cell)

@@ -38,7 +38,7 @@ from psi_pipeline.crystals.pairing import (
 from psi_pipeline.crystals.projection import projection_distance
 from psi_pipeline.crystals.reduction import EXACT_WITHIN
 from psi_pipeline.density.spans import sorted_order
-from psi_pipeline.kernels import Floats, Ints, kernel, leaf
+from psi_pipeline.kernels import Floats, Ints, kernel, leaf, standalone
 
 MOST_COMMON_SITES = 5_000_000  # bounds memory; reached by unlike, noisy supercells of thousands
 _POLISH_SITES = 200_000  # sites spent on looking for a better fit, once there is one
@@ -272,7 +272,7 @@ def _search(
     return fit
 
 
-@kernel
+@standalone
 def best_fit(
     a: Crystal,
     b: Crystal,
@@ -298,7 +298,7 @@ def confirm(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bo
     return best_fit(a, b, tolerance, strain, mirrors, (_NO_SHARES, _NO_SHARES))
 
 
-@kernel
+@standalone
 def shared_planes(
     a: Crystal, b: Crystal, fit: Fit, count: int
 ) -> tuple[Floats, Floats, Floats, Floats]:

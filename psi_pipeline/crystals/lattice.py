@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from psi_pipeline.kernels import Floats, kernel, leaf
+from psi_pipeline.kernels import Floats, kernel, leaf, standalone
 
 
 @kernel
@@ -225,7 +225,7 @@ def lattices_between(coarse: Floats, fine: Floats) -> list[Floats]:
     return found
 
 
-@kernel
+@standalone
 def widest_planes(dual: Floats, cell: Floats, count: int) -> tuple[Floats, Floats]:
     """The `count` plane families of a finer lattice with the widest spacings.
 

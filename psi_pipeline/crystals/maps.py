@@ -18,7 +18,7 @@ from psi_pipeline.crystals.lattice import (
     transposed,
 )
 from psi_pipeline.crystals.model import Crystal, formula_units
-from psi_pipeline.kernels import Floats, kernel, leaf
+from psi_pipeline.kernels import Floats, kernel, leaf, standalone
 
 _LONG_BASIS = 64  # cells of the target lattice in one of the source
 
@@ -81,7 +81,7 @@ def _fill_frame(u: Floats, v: Floats, frame: Floats) -> None:
         frame[2, i] /= max(length, 1e-30)
 
 
-@kernel
+@standalone
 def lattice_maps(a: Crystal, b: Crystal, strain: float) -> tuple[list[Floats], list[float]]:
     """Every proper map, as the matrix from a's fractional coordinates to b's, with its strain.
 

@@ -8,7 +8,7 @@ from psi_pipeline.crystals.lattice import dot, index_of, widest_planes
 from psi_pipeline.crystals.model import Crystal, Crystals, crystal_at, species_runs
 from psi_pipeline.crystals.reduction import primitive_sites
 from psi_pipeline.density.spans import endpoints, sorted_order, span_distance
-from psi_pipeline.kernels import Floats, Ints, borrowed, kernel
+from psi_pipeline.kernels import Floats, Ints, borrowed, kernel, standalone
 
 DIRECTIONS = 7
 ORDERS = 8  # how many k a crystal's Ψ distance reads
@@ -87,7 +87,7 @@ def _worst_direction(
     return worst, worst_strain
 
 
-@kernel
+@standalone
 def compare_psi(
     a: Crystal, dual_a: Floats, b: Crystal, dual_b: Floats, tolerance: float, strain: float
 ) -> tuple[bool, float, float]:

@@ -44,7 +44,7 @@ from psi_pipeline.crystals.pairing import (
     snap,
 )
 from psi_pipeline.density.spans import sorted_order
-from psi_pipeline.kernels import Floats, Ints, borrowed, kernel, leaf
+from psi_pipeline.kernels import Floats, Ints, borrowed, kernel, leaf, standalone
 
 SURE_WITHIN = 0.05  # Å; at 0.001 Å a sixth of Carbon-24's true pairs reduce to different cells
 EXACT_WITHIN = 2e-4  # of the tolerance: such a supercell is stored as its smaller cell
@@ -64,7 +64,7 @@ PROBLEMS = {
 }
 
 
-@kernel
+@standalone
 def problem_of(cell: Floats, fractional: Floats) -> int:
     """A key of PROBLEMS, or 0 for a usable crystal."""
     longest = farthest = 0.0

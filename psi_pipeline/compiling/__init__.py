@@ -1,0 +1,1 @@
+"""How kernels are compiled: the cache, the processes that fill it, and short cuts in numba."""

@@ -1,0 +1,81 @@
+"""Jobs for events."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psi_pipeline import api
+from psi_pipeline.density.sequence import PeriodicSequence
+from psi_pipeline.events.confirm import confirm, psi_distance
+from psi_pipeline.events.model import Limits, Motif
+from psi_pipeline.explain.lines import Line
+from psi_pipeline.matching.tree import build_tree
+from psi_pipeline.settings import Settings
+from psi_pipeline.warming.runs import run_and_report, written
+
+# A sequence, its shifted twin, one with other labels, and one with other times.
+_SEQUENCES = """id,start,end,period,label
+one,0,1,10,a
+one,3,5,10,b
+twin,1,2,10,a
+twin,4,6,10,b
+renamed,0,1,10,a
+renamed,3,5,10,c
+other,0,1,10,a
+other,2,6,10,b
+rounded,0.3333333333333333,1,10,a
+"""
+
+
+def _samples(folder: Path) -> str:
+    return written(folder / "events.csv", _SEQUENCES)
+
+
+def draw_curves(_folder: Path) -> None:
+    Line.of(np.zeros(1), np.ones(1), 2.0).curves(1)
+
+
+def report_events(folder: Path) -> None:
+    run_and_report(file := _samples(folder))
+    api.compare(f"{file}#one", f"{file}#other")  # as the report does for lookalikes
+
+
+def confirm_motifs(_folder: Path) -> None:
+    """It makes its own arguments, so as not to wait for the readers' kernels."""
+    zero, limits = np.zeros(1, np.int64), Limits.of(Settings())
+    motif = Motif(zero, zero, zero, period=1, step=1, scale=1.0, slack=0.0, is_log=False, cycles=0)
+    confirm(motif, motif, limits)
+    psi_distance(motif, motif, limits)
+
+
+def plant_tree(_folder: Path) -> None:
+    build_tree(np.zeros((1, 1)), np.zeros(1), np.arange(2))
+
+
+def use_event_options(folder: Path) -> None:
+    file = _samples(folder)
+    choices: tuple[dict[str, Any], ...] = (
+        {},
+        {"time_tolerance": 0.1},
+        {"time_tolerance": 0.1, "max_shift": 0.5},
+        {"match": "psi"},
+        {"scale_free": True, "radii": "neighbor"},
+    )
+    for options in choices:
+        run_and_report(file, densities=2, **options)
+        for other in ("twin", "renamed", "other"):
+            api.compare(f"{file}#one", f"{file}#{other}", **options)
+    api.features(file)
+
+
+def read_logs(folder: Path) -> None:
+    onsets = "".join(f"{10 * cycle + step}\n" for cycle in range(9) for step in (0, 1, 4))
+    file = written(folder / "log.txt", onsets)
+    run_and_report(file, period="auto", time_unit="s")
+    run_and_report(file, period="auto", time_tolerance=0.1)
+    run_and_report(file, period=1000)
+
+
+def hash_sequence(_folder: Path) -> None:
+    PeriodicSequence([(0, 1), (3, 5)], 10).psi_hash()
