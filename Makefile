@@ -12,7 +12,7 @@ demo: .venv/has-base
 check: .venv/has-test
 	@$(MAKE) --no-print-directory test MARKS='not slow'
 
-# Side by side, as the tests leave a core idle while the kernels compile.
+# Side by side, as compiling and testing each leave a core idle at times.
 test: .venv/has-test
 	@$(MAKE) --no-print-directory -j 2 lint pytest
 
@@ -22,6 +22,7 @@ lint: .venv/has-test
 	$(BIN)/mypy
 
 pytest: .venv/has-test
+	$(BIN)/psi warm
 	$(BIN)/pytest -q -n 2 --dist worksteal -m '$(MARKS)'
 
 benchmark: .venv/has-benchmark

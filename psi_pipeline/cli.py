@@ -6,14 +6,14 @@ import os
 import signal
 import sys
 from collections.abc import Callable
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
 from psi_pipeline import __version__
 from psi_pipeline.errors import PsiError, UsageError, explain_failure, printable
-from psi_pipeline.options import HEADINGS, Declared, Group, declared_in
+from psi_pipeline.flags import ConfigFile, Grouped, Inputs, parameter_for
+from psi_pipeline.options import Group, declared_in
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.settings import Settings
 
@@ -25,58 +25,12 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-Inputs = Annotated[
-    list[str] | None,
-    typer.Argument(
-        metavar="INPUT...", help="Files, folders, globs, archives, URLs or database URLs."
-    ),
-]
-ConfigFile = Annotated[
-    str | None,
-    typer.Option("--config", metavar="FILE.toml", help="Options given here override it."),
-]
-
-
-class _Grouped(TyperCommand):
-    """Help with the options under their headings."""
-
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            if not (record := parameter.get_help_record(ctx)):
-                continue
-            heading = getattr(parameter, "rich_help_panel", None) or "Options"
-            if parameter.param_type_name == "argument":
-                heading, record = "Arguments", (str(parameter.metavar), record[1])
-            sections.setdefault(heading, []).append((record[0].partition(" / ")[0], record[1]))
-        for heading in sorted(sections, key=lambda heading: heading == "Options"):
-            with formatter.section(heading):
-                formatter.write_dl(sections[heading])
-
-
-def _parameter(declared: Declared) -> inspect.Parameter:
-    """A flag whose default is None, so that it overrides a config only when it is given."""
-    about, flag = declared.option, "--" + declared.name.replace("_", "-")
-    kinds = (declared.type, *get_args(declared.type))
-    kind: Any = next((kind for kind in (bool, int, float) if kind in kinds), str)
-    flags = about.flags or [f"{flag}/--no-{flag[2:]}" if kind is bool else flag]
-    option = typer.Option(
-        *flags,
-        metavar=about.placeholder,
-        help=about.help,
-        show_default=False,
-        rich_help_panel=about.group and HEADINGS[about.group],
-    )
-    annotation: Any = Annotated[(list[str] if about.is_repeatable else kind) | None, option]
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    return inspect.Parameter(declared.name, keyword, default=None, annotation=annotation)
-
 
 def _command(*groups: Group) -> Callable[[Callable[..., None]], Any]:
     """Register a command whose `**options` are those of the groups."""
     declared = list(declared_in(Request, Settings))
     added = [
-        _parameter(each) for group in groups for each in declared if each.option.group == group
+        parameter_for(each) for group in groups for each in declared if each.option.group == group
     ]
 
     def register(function: Callable[..., None]) -> Any:
@@ -86,7 +40,7 @@ def _command(*groups: Group) -> Callable[[Callable[..., None]], Any]:
         epilog = "Turn a config's switch off with --no-, as in --no-prune." * (
             Group.GROWING in groups
         )
-        return app.command(cls=_Grouped, epilog=epilog)(function)
+        return app.command(cls=Grouped, epilog=epilog)(function)
 
     return register
 
@@ -308,6 +262,21 @@ def plot(
     [found] = load_records([record], chosen, first_of_many=lambda note: _say(note, error=True))
     plot_record(found, output, kind, k, direction, chosen.settings)
     _say(f"Wrote {output}")
+
+
+@_command()
+def warm() -> None:
+    """Compile all kernels now, so that no later command pauses for it.
+
+    For container images and CI. PSI_CACHE_DIR says where they are kept.
+    """
+    from psi_pipeline.compiling.cache import cache_root
+    from psi_pipeline.compiling.crew import EVERYTHING, crew_size, run_crew
+
+    _say("Compiling any kernels that are not cached (a minute or two for all).", error=True)
+    if failures := run_crew(EVERYTHING, crew_size() or 1):
+        raise PsiError(f"not all kernels could be compiled: {failures}")
+    _say(f"The kernels are in {cache_root()}")
 
 
 def _terminate(number: int, _frame: Any) -> None:
