@@ -9,7 +9,7 @@ from psi_pipeline.density.spans import endpoints, span_distance
 from psi_pipeline.events.model import Limits, Motif, in_units, mirrored
 from psi_pipeline.events.pairing import pair_events, repeated
 from psi_pipeline.events.turns import Unit, allowed_shift, common_unit, fold, labels_agree, spread
-from psi_pipeline.kernels import Floats, kernel, leaf
+from psi_pipeline.kernels import Floats, kernel, leaf, standalone
 
 MOST_COMMON_EVENTS = 30_000_000  # bounds memory where swapped events must be paired
 _POLISH_EVENTS = 1_000_000  # events spent on looking for a better shift, once there is one
@@ -161,7 +161,7 @@ def _comes_first(a: Motif, b: Motif) -> bool:
     return True
 
 
-@kernel
+@standalone
 def confirm(a: Motif, b: Motif, limits: Limits) -> Fit:
     """The best fit within the tolerance; a mirrored one only when no plain shift fits."""
     if len(a.starts) == 0 or len(b.starts) == 0:

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from psi_pipeline import api
+from psi_pipeline.crystals import bonds, screening
 from psi_pipeline.crystals.cells import cell_of
 from psi_pipeline.crystals.confirm import confirm, shared_planes
 from psi_pipeline.crystals.model import Crystal, Crystals, Structure, Structures
@@ -96,3 +97,12 @@ def use_crystal_options(folder: Path) -> None:
 
 def sample_space(_folder: Path) -> None:
     api.space_densities(np.eye(3), accuracy=0.05, max_t=0.5, steps=2)
+
+
+def filter_crowds(_folder: Path) -> None:
+    (tolerance, strain), rows = _LIMITS, np.arange(1)
+    bonds.graph_classes(_CUBES, 3.5, *_LIMITS)
+    probes = np.zeros((1, screening.PROBES, 2), np.int64)
+    screening.find_probes(_CUBES, tolerance, probes, rows)
+    screen = screening.Screen(probes, screening.find_leaders(_CUBES, strain))
+    screening.screen_pairs(_CUBES, screen, rows, tolerance, strain, rows)
