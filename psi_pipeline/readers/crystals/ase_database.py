@@ -4,7 +4,6 @@ import os
 import sqlite3
 import zlib
 from collections.abc import Iterator
-from contextlib import closing
 from functools import partial
 from itertools import groupby
 from typing import Any
@@ -15,9 +14,9 @@ from psi_pipeline.readers.base import Format
 from psi_pipeline.readers.crystals.ase_rows import has_usual_schema, usual_rows
 from psi_pipeline.readers.crystals.entry import Entry, Parsed, Text, attempt, parser
 from psi_pipeline.readers.crystals.objects import from_ase, scalars
-from psi_pipeline.readers.sources.databases import open_sqlite
 from psi_pipeline.readers.sources.names import SQLITE_SUFFIXES
 from psi_pipeline.readers.sources.opening import Source
+from psi_pipeline.readers.sources.sqlite_files import open_sqlite
 from psi_pipeline.settings import Settings
 
 
@@ -62,12 +61,13 @@ def _entries(connection: sqlite3.Connection, database: Any) -> Iterator[Entry]:
 def database_entries(path: str) -> Iterator[Entry]:
     import ase.db
 
-    with closing(open_sqlite(path)) as connection:
+    with open_sqlite(path) as connection:
         _require_ase_tables(connection)
-        # Outside a `with`, ASE connects anew for each row.
-        with ase.db.connect(path, "db", use_lock_file=False) as database:
-            is_usual = has_usual_schema(connection)
-            yield from _entries(connection, database) if is_usual else _by_ase(database)
+        database = ase.db.connect(path, "db", use_lock_file=False)
+        # As ASE's `with` does, but that would open the file for writing.
+        database.connection, database.change_count = connection, 0
+        is_usual = has_usual_schema(connection)
+        yield from _entries(connection, database) if is_usual else _by_ase(database)
 
 
 def _read(source: Source, _settings: Settings) -> Iterator[Entry]:

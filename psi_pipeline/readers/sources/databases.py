@@ -2,11 +2,12 @@
 
 import hashlib
 import os
-import sqlite3
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from psi_pipeline.errors import BadInput
+from psi_pipeline.readers.sources.sqlite_files import open_sqlite
 from psi_pipeline.readers.sources.urls import without_secrets
 
 
@@ -48,23 +49,10 @@ def database_name(location: str, table: str | None, query: str | None) -> str:
     return f"{name}#{table}" if table else name
 
 
-def open_sqlite(path: str) -> sqlite3.Connection:
-    connection = sqlite3.connect(f"{Path(path).absolute().as_uri()}?mode=ro", uri=True)
-    connection.setlimit(sqlite3.SQLITE_LIMIT_ATTACHED, 0)  # ATTACH and VACUUM INTO make files
-    return connection
-
-
-def open_engine(location: str) -> Any:
+def _server_engine(url: Any) -> Any:
     import sqlalchemy as sa
 
-    url = _url(location)
     backend = url.get_backend_name()
-    if backend == "sqlite":
-        path = _sqlite_path(url)
-        os.stat(path)
-        return sa.create_engine(
-            "sqlite://", creator=lambda: open_sqlite(path), poolclass=sa.NullPool
-        )
     try:
         if backend != "postgresql":
             return sa.create_engine(url, poolclass=sa.NullPool)
@@ -78,3 +66,15 @@ def open_engine(location: str) -> Any:
         raise BadInput(
             f"the database driver is missing ({error}); PostgreSQL needs the `postgres` extra"
         ) from None
+
+
+@contextmanager
+def open_engine(location: str) -> Iterator[Any]:
+    import sqlalchemy as sa
+
+    url = _url(location)
+    if url.get_backend_name() != "sqlite":
+        yield _server_engine(url)
+        return
+    with open_sqlite(_sqlite_path(url)) as connection:
+        yield sa.create_engine("sqlite://", creator=lambda: connection, poolclass=sa.NullPool)

@@ -76,9 +76,9 @@ def _local_file(path: str, named: bool, is_known: IsKnown, in_real_folder: bool 
         raise BadInput("it is not a regular file; save a pipe's contents to a file first")
     # ctime catches a change whose mtime was put back, as `cp -p` and `rsync -t` do.
     stamp = f"{status.st_size}-{status.st_mtime_ns}-{status.st_ctime_ns}"
-    if suffix_of(real) in SQLITE_SUFFIXES and os.path.exists(real + "-wal"):
-        stamp = uuid.uuid4().hex
     label = os.path.basename(real if is_known(real) else path)
+    if suffix_of(label) in SQLITE_SUFFIXES and os.path.exists(real + "-wal"):
+        stamp = uuid.uuid4().hex  # a change may be in the log alone
     origin = Origin(storable(real), real, storable(label), status.st_size, stamp, named)
     if not is_stop_times(path):
         return origin

@@ -31,7 +31,7 @@ def read_database(
 ) -> Iterator[Table]:
     """Rows come in primary-key order. The transaction is always rolled back."""
     try:
-        with open_engine(location).connect() as connection:
+        with open_engine(location) as engine, engine.connect() as connection:
             if connection.dialect.name in ("mysql", "mariadb"):
                 connection.exec_driver_sql("START TRANSACTION READ ONLY")
             options = {"stream_results": True, "max_row_buffer": 2000}
