@@ -6,7 +6,7 @@ from urllib.parse import unquote
 _SECRET_NAME = (
     r"(?:\w*[-_]|x-\w+-(?:\w+-)?|ssl)?"
     r"(?:pass(?:word|wd)?|pwd|secret|token|sig|signature|credential|(?:api|access|secret)[-_]?key(?:id)?)"
-    r"|odbc_connect"
+    r"|odbc_connect|_\w+_key"  # the last as an OPTIMADE provider names its own
 )
 _PARAMETER = re.compile(rf"(?:(?<=[?&; ])|^)({_SECRET_NAME})=([^&]*)&?", re.I)
 _SQL = re.compile(r"(sqlite|postgres(ql)?|mysql|mariadb|mssql|oracle|duckdb|\w+\+\w+)(\+\w+)?://")
@@ -14,6 +14,14 @@ _SQL = re.compile(r"(sqlite|postgres(ql)?|mysql|mariadb|mssql|oracle|duckdb|\w+\
 
 def is_url(location: str) -> bool:
     return re.match(r"[A-Za-z][\w+.:-]+://", location) is not None
+
+
+def is_s3(location: str) -> bool:
+    return location.startswith(("s3://", "s3a://"))
+
+
+def is_web(location: str) -> bool:
+    return location.startswith(("http://", "https://"))
 
 
 def is_database(location: str) -> bool:
@@ -30,6 +38,11 @@ def without_secrets(location: str) -> str:
     if not is_url(location) and " password=" not in f" {location}":
         return location
     return _userinfo(location).sub(r"\1@", _PARAMETER.sub("", location)).rstrip("?& ")
+
+
+def secret_parameters(location: str) -> dict[str, str]:
+    """Those that `without_secrets` drops, with their values as they are spelled."""
+    return {match[1]: match[2] for match in _PARAMETER.finditer(location)}
 
 
 def scrub(message: str, location: str) -> str:
