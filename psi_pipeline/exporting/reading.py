@@ -22,6 +22,7 @@ from psi_pipeline.readers.registry import Item, is_known, read_source
 from psi_pipeline.readers.sources.listing import Origin
 from psi_pipeline.readers.sources.names import stem_of, unpacked_name
 from psi_pipeline.readers.sources.opening import Source, sources_of
+from psi_pipeline.readers.sources.stores import Fetched
 from psi_pipeline.readers.sources.urls import is_database, is_url, scrub
 from psi_pipeline.readers.tables.rows import Table
 from psi_pipeline.settings import Settings
@@ -138,7 +139,7 @@ class Reader:
                 if not is_started and not isinstance(error, OSError) and (f := self._file(source)):
                     yield RejectedFile(f)
 
-    def _origin(self, origin: Origin) -> Iterator[Reading]:
+    def _origin(self, origin: Origin, fetched: Fetched | None) -> Iterator[Reading]:
         if is_database(origin.location):
             from psi_pipeline.readers.tables.sql import read_database  # slow to load
 
@@ -148,12 +149,14 @@ class Reader:
             ) as table:
                 yield from self._table(table, origin.name, f"{stem}.sql", stem)
         else:
-            for source in sources_of(origin):
+            for source in sources_of(origin, fetched):
                 yield from self._source(source, origin)
 
-    def read(self, origin: Origin) -> Generator[Reading, None, None]:
+    def read(
+        self, origin: Origin, fetched: Fetched | None = None
+    ) -> Generator[Reading, None, None]:
         try:
-            yield from self._origin(origin)
+            yield from self._origin(origin, fetched)
         except Exception as error:
             if is_out_of_space(error):
                 raise

@@ -9,9 +9,11 @@ from psi_pipeline.pipeline.context import Run
 from psi_pipeline.readers.registry import HEAD_BYTES, is_known, is_packed
 from psi_pipeline.readers.sources.listing import Listing, Origin, fixed_part, list_origins
 from psi_pipeline.readers.sources.presence import gone_among
+from psi_pipeline.readers.sources.urls import is_url
 from psi_pipeline.settings import READING_HINTS
 
 _BYTES_FOR_OPENING = 800  # what opening a file costs, as if it were that much longer
+_BYTES_FOR_REQUEST = 2**15  # the same for a remote file
 _READERS = 2  # raise it when a misread is mended, so that stored sources are read again
 _PACKING = 5  # a guess at how much larger a packed file's contents are
 
@@ -23,10 +25,11 @@ class Ranked(NamedTuple):
     @property
     def weight(self) -> int:
         """The work of reading it, in bytes."""
+        opening = _BYTES_FOR_REQUEST if is_url(self.origin.location) else _BYTES_FOR_OPENING
         if not (self.origin.named or is_known(self.origin.label)):  # most such are only looked into
-            return min(self.origin.size, HEAD_BYTES) + _BYTES_FOR_OPENING
+            return min(self.origin.size, HEAD_BYTES) + opening
         factor = _PACKING if is_packed(self.origin.label) else 1
-        return self.origin.size * factor + _BYTES_FOR_OPENING
+        return self.origin.size * factor + opening
 
 
 @dataclass(frozen=True)

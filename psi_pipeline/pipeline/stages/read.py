@@ -26,13 +26,16 @@ from psi_pipeline.readers.named import MOST_NAMES
 from psi_pipeline.readers.registry import Item, read_source
 from psi_pipeline.readers.sources.listing import NOTHING_KNOWN, Listing, Origin
 from psi_pipeline.readers.sources.names import stem_of
-from psi_pipeline.readers.sources.opening import TooLarge, sources_of
+from psi_pipeline.readers.sources.opening import NoRecords, TooLarge, sources_of, with_contents
+from psi_pipeline.readers.sources.outages import Unreachable
+from psi_pipeline.readers.sources.stores import Fetched
 from psi_pipeline.readers.sources.text import storable
-from psi_pipeline.readers.sources.urls import is_database, scrub
+from psi_pipeline.readers.sources.urls import is_database, is_url, scrub
 from psi_pipeline.readers.tables.rows import NO_ROWS
 from psi_pipeline.store.identity import origin_hash
 
 _TASK_BYTES = 24 * 2**20
+_OF_THE_WHOLE = (TooLarge, Unreachable)  # failures that are not the fault of one member
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,9 @@ class ReadResult:
     entry_files: list[EntryFile] = field(default_factory=list)
     event_tables: list[EventTable] = field(default_factory=list)
     rejects: str | None = None
-    failed: list[str] = field(default_factory=list)  # this and the next two name origins
+    failed: list[str] = field(default_factory=list)  # this and the next three name origins
     emptied: list[str] = field(default_factory=list)  # those failed that have a header but no rows
+    unreachable: list[str] = field(default_factory=list)  # those failed by their servers' fault
     unrelated: list[str] = field(default_factory=list)
     names: list[str] = field(default_factory=list)  # of the tables' columns
     try_again: bool = False  # a failure may pass, so the next run must not reuse this result
@@ -58,12 +62,8 @@ class ReadResult:
         return digest(self.entry_files, self.event_tables, self.failed)
 
 
-class _NoRows(BadInput):
-    """Perhaps it is being filled anew, so its old records go only with --prune."""
-
-
 def _reason(error: Exception, origin: Origin) -> str:
-    if isinstance(error, BadInput):
+    if isinstance(error, BadInput) and not isinstance(error, Unreachable):
         return scrub(str(error), origin.location)
     if isinstance(error, EOFError | zipfile.BadZipFile | tarfile.TarError):
         return f"the file is damaged or cut short: {brief(error)}"
@@ -103,9 +103,9 @@ class _OriginReader:
             else:
                 self.rows += self._spool.add_crystal_table(item, place)
         if self.rows == before:
-            raise _NoRows(NO_ROWS)
+            raise NoRecords(NO_ROWS)
 
-    def read(self) -> None:
+    def read(self, fetched: Fetched | None) -> None:
         """An archive's member that cannot be read is rejected by itself."""
         origin, settings = self._origin, self._job.settings
         if is_database(origin.location):
@@ -114,11 +114,11 @@ class _OriginReader:
             with read_database(origin.location, origin.table, origin.query, settings) as table:
                 self._add(origin.name, origin.table or "query", [table])
             return
-        for source in sources_of(origin):
+        for source in sources_of(origin, fetched):
             try:
                 self._add(source.name, stem_of(source.label), read_source(source, settings))
             except Exception as error:  # each library has exceptions of its own for a broken file
-                is_members = source.name != origin.name and not isinstance(error, TooLarge)
+                is_members = source.name != origin.name and not isinstance(error, _OF_THE_WHOLE)
                 if isinstance(error, Unrelated) and source.has_feed_beside and is_members:
                     continue
                 if not is_members or may_pass(error) or is_out_of_space(error):
@@ -131,12 +131,19 @@ class _OriginReader:
             raise Unrelated("the archive holds no file of a known format")
 
 
-def _read_origin(job: Job, spool: Spool, ranked: Ranked, give_up: bool, result: ReadResult) -> None:
+def _read_origin(
+    job: Job,
+    spool: Spool,
+    ranked: Ranked,
+    fetched: Fetched | None,
+    give_up: bool,
+    result: ReadResult,
+) -> None:
     origin, reader = ranked.origin, _OriginReader(job, spool, ranked)
     try:
         if give_up:
             raise BadInput(CRASHED)
-        reader.read()
+        reader.read(fetched)
     except Exception as error:
         if is_out_of_space(error):
             raise
@@ -149,8 +156,11 @@ def _read_origin(job: Job, spool: Spool, ranked: Ranked, give_up: bool, result: 
         else:
             reader.reject(origin.name, error)
             result.failed.append(origin.name)
-            if isinstance(error, _NoRows):
+            if isinstance(error, NoRecords):
                 result.emptied.append(origin.name)
+            is_denied = isinstance(error, FileNotFoundError | PermissionError)
+            if isinstance(error, Unreachable) or (is_denied and is_url(origin.location)):
+                result.unreachable.append(origin.name)
             if isinstance(error, OSError) and (may_pass(error) or error.errno is not None):
                 result.try_again = True
     if reader.names:
@@ -161,8 +171,9 @@ def read_origins(job: Job, task: ReadTask) -> ReadResult:
     with ThreadPoolExecutor(1) as writer:
         spool = Spool(job, writer)
         result = ReadResult(spool.entry_files, spool.event_tables)
-        for ranked in task.origins:
-            _read_origin(job, spool, ranked, task.give_up, result)
+        contents = with_contents([ranked.origin for ranked in task.origins])
+        for ranked, (_, fetched) in zip(task.origins, contents):
+            _read_origin(job, spool, ranked, fetched, task.give_up, result)
         spool.close()
     result.rejects = job.write_rejects(spool.rejects)
     return result
@@ -176,7 +187,7 @@ def _divide(task: ReadTask) -> list[ReadTask]:
 
 
 def _is_lasting(result: ReadResult) -> bool:
-    return not result.try_again
+    return not (result.try_again or result.unreachable)
 
 
 _READ = Step("Reading", read_origins, ReadResult, _divide, _is_lasting)
@@ -189,7 +200,7 @@ class Read:
     failed: set[str]  # origins
     emptied: set[str]
     unrelated: set[str]
-    unreachable: list[str]  # inputs
+    unreachable: list[str]  # inputs and origins
 
 
 def _listing_rejects(listing: Listing, unrelated: set[str]) -> list[PlacedReject]:
@@ -216,5 +227,8 @@ def read(run: Run, workers: Workers, plan: Plan) -> Read:
         failed={name for result in results for name in result.failed},
         emptied={name for result in results for name in result.emptied},
         unrelated=unrelated,
-        unreachable=[reject.source for reject in listed if not reject.is_passed_over],
+        unreachable=[
+            *(reject.source for reject in listed if not reject.is_passed_over),
+            *(name for result in results for name in result.unreachable),
+        ],
     )

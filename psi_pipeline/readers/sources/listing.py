@@ -10,18 +10,29 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
-from psi_pipeline.errors import BadInput, brief
+from psi_pipeline.errors import BadInput, UsageError, brief
 from psi_pipeline.readers.sources.databases import database_name
 from psi_pipeline.readers.sources.feeds import Feeds, is_companion, is_stop_times
 from psi_pipeline.readers.sources.names import SQLITE_SUFFIXES, is_hidden, suffix_of
+from psi_pipeline.readers.sources.outages import forget_outages, ride_out
+from psi_pipeline.readers.sources.stores import file_system, matching
 from psi_pipeline.readers.sources.text import storable
-from psi_pipeline.readers.sources.urls import is_database, is_url, scrub, without_secrets
+from psi_pipeline.readers.sources.urls import (
+    is_database,
+    is_s3,
+    is_url,
+    is_web,
+    scrub,
+    without_secrets,
+)
 
 OUTPUT_MARKER = "_psi/manifest.json"  # a folder that holds this is an output folder
 _OUTPUT = re.compile(
     r"_psi|records|duplicates|fingerprints|(space_)?densities|rejects|passed_over|runs"
 )
+_OPTIMADE = re.compile(r"/structures(/|$)")  # the path of a query, or of one entry
 IsKnown = Callable[[str], bool]  # whether a file's name is that of a format
 HIDDEN, NOTHING_KNOWN = "it is hidden", "no file of a known format was found there"
 UNKNOWN_SIZE = 2**30  # bytes; a database is planned for as a large file
@@ -42,6 +53,7 @@ class Origin:
     has_result_beside: bool = False  # a CONTCAR in the same folder
     has_feed_beside: bool = False  # and so it may be a table of that GTFS feed
     companions: tuple["Origin", ...] = ()  # the files that are read with it
+    may_be_api: bool = False  # its address is like an OPTIMADE API's; its answer will tell
 
     def with_companions(self, others: Iterable["Origin"]) -> "Origin":
         """A change to one of them is a change to this."""
@@ -165,14 +177,27 @@ def _local(location: str, listing: Listing, out: str | None) -> Iterator[Origin]
                 _lose(listing, file, error)
 
 
-def _remote(location: str, listing: Listing) -> Iterator[Origin]:
-    import fsspec
+def _remote_file(url: str, label: str, size: int | None, mark: object, named: bool) -> Origin:
+    stamp = f"{size}-{mark}" if mark else uuid.uuid4().hex
+    size = UNKNOWN_SIZE if size is None else size
+    return Origin(without_secrets(url), url, label, size, stamp, named)
 
-    fs, path = fsspec.core.url_to_fs(location, skip_instance_cache=True)
-    web = location.startswith(("http://", "https://"))
+
+def _on_web(url: str, is_known: IsKnown) -> Origin:
+    label = without_secrets(url).partition("?")[0]
+    if _OPTIMADE.search(urlsplit(url).path) and not is_known(label):
+        # It is read at each run, as no ETag covers all of a query's pages.
+        return replace(_remote_file(url, label, None, None, True), may_be_api=True)
+    from psi_pipeline.readers.sources.web import describe  # slow to load
+
+    return _remote_file(url, label, *describe(url), named=True)
+
+
+def _in_store(location: str, listing: Listing) -> Iterator[Origin]:
+    fs, path = file_system(location)
     found: dict[str, dict[str, Any]]
-    if not web and glob.has_magic(path):
-        found, named = fs.glob(path, detail=True), False
+    if glob.has_magic(path):
+        found, named = matching(fs, path) if is_s3(location) else fs.glob(path, detail=True), False
     elif (info := fs.info(path))["type"] == "directory":
         found, named = fs.find(path, detail=True), False
     else:
@@ -182,12 +207,9 @@ def _remote(location: str, listing: Listing) -> Iterator[Origin]:
     prefix = location[: location.rindex(path)] if path in location else None
 
     def origin_of(file: str, info: dict[str, Any]) -> Origin:
-        url = location if web else fs.unstrip_protocol(file) if prefix is None else prefix + file
-        marks = [info[key] for key in ("ETag", "etag", "generation", "mtime") if info.get(key)]
-        stamp = f"{info.get('size')}-{marks[0]}" if marks else uuid.uuid4().hex
-        name = without_secrets(url)
-        label = name.partition("?")[0] if web else name
-        return Origin(name, url, label, info.get("size") or UNKNOWN_SIZE, stamp, named)
+        url = fs.unstrip_protocol(file) if prefix is None else prefix + file
+        mark = next(filter(None, map(info.get, ("ETag", "etag", "generation", "mtime"))), None)
+        return _remote_file(url, without_secrets(url), info.get("size"), mark, named)
 
     for file, info in found.items():
         tops = (file.removeprefix(out).partition("/")[0] for out in outputs if file.startswith(out))
@@ -196,13 +218,19 @@ def _remote(location: str, listing: Listing) -> Iterator[Origin]:
         origin = origin_of(file, info)
         if not named and is_hidden(file.removeprefix(root)):
             listing.passed_over[origin.name] = HIDDEN
-        elif is_stop_times(file) and not web:
+        elif is_stop_times(file):
             beside = fs.ls(posixpath.dirname(file), detail=True)
             yield origin.with_companions(
                 origin_of(each["name"], each) for each in beside if is_companion(each["name"], file)
             )
         else:
             yield origin
+
+
+def _remote(location: str, listing: Listing) -> list[Origin]:
+    if is_web(location):
+        return [_on_web(location, listing.is_known)]
+    return ride_out(location, lambda: list(_in_store(location, listing)))
 
 
 def _database(location: str, table: str | None, query: str | None) -> Origin:
@@ -217,6 +245,7 @@ def list_origins(
     table: str | None = None,
     query: str | None = None,
 ) -> Listing:
+    forget_outages()
     listing, origins = Listing(is_known), dict[str, Origin]()
     for location in sorted(set(inputs)):
         location = location.removeprefix("file://")
@@ -227,11 +256,13 @@ def list_origins(
             if is_database(location):
                 found = [_database(location, table, query)]
             elif is_url(location):
-                found = list(_remote(location, listing))
+                found = _remote(location, listing)
             else:
                 found = list(_local(location, listing, out))
             if not found and len(listing.unreachable) == lost_before:
                 raise BadInput(NOTHING_KNOWN)
+        except UsageError:
+            raise
         except FileNotFoundError:
             _lose(listing, location, BadInput("No such file or directory"))
             continue

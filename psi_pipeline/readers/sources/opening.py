@@ -7,8 +7,8 @@ import shutil
 import tarfile
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import IO, Any, NamedTuple
@@ -16,10 +16,11 @@ from typing import IO, Any, NamedTuple
 from psi_pipeline import limits
 from psi_pipeline.errors import BadInput
 from psi_pipeline.readers.sources.feeds import Feeds, is_companion, is_stop_times
-from psi_pipeline.readers.sources.listing import Origin
+from psi_pipeline.readers.sources.listing import UNKNOWN_SIZE, Origin
 from psi_pipeline.readers.sources.names import archive_kind, is_hidden, unpacked_name
+from psi_pipeline.readers.sources.stores import Fetched, fetched_ahead, open_object
 from psi_pipeline.readers.sources.text import storable
-from psi_pipeline.readers.sources.urls import is_url
+from psi_pipeline.readers.sources.urls import is_url, is_web
 
 _BUFFER_BYTES = 2**15  # stated, so that `open` need not ask whether the file is a terminal
 _DEEPEST = 3  # archives within archives
@@ -27,6 +28,10 @@ _DEEPEST = 3  # archives within archives
 
 class TooLarge(BadInput):
     """The whole origin is given up, not just one file in it."""
+
+
+class NoRecords(BadInput):
+    """Perhaps it is being filled anew, so its old records go only with --prune."""
 
 
 class _Allowance:
@@ -201,18 +206,27 @@ def _expand(source: Source, allowance: _Allowance, depth: int) -> Iterator[Sourc
             yield from [found] if found.is_hidden else _expand(found, allowance, depth + 1)
 
 
-def sources_of(origin: Origin) -> Iterator[Source]:
-    """The file itself, or an archive's members."""
+def _open_raw(origin: Origin, fetched: Fetched | None) -> Any:
+    if not is_url(origin.location):
+        return open(origin.location, "rb", _BUFFER_BYTES)
+    if is_web(origin.location):
+        return _download(origin)
+    if fetched and (contents := fetched.result()) is not None:
+        return io.BytesIO(contents)
+    return open_object(origin.location)
 
-    def open_raw() -> Any:
-        if not is_url(origin.location):
-            return open(origin.location, "rb", _BUFFER_BYTES)
-        import fsspec
 
-        fs, path = fsspec.core.url_to_fs(origin.location, skip_instance_cache=True)
-        streaming = {"block_size": 0} if origin.location.startswith("http") else {}
-        return fs.open(path, "rb", **streaming)
+@contextmanager
+def _download(origin: Origin) -> Iterator[IO[bytes]]:
+    from psi_pipeline.readers.sources.web import download  # slow to load
 
+    size = None if origin.size == UNKNOWN_SIZE else origin.size
+    is_gzip = unpacked_name(origin.label)[1] == "gzip"
+    with download(origin.location, size, is_gzip) as downloaded:
+        yield downloaded.stream
+
+
+def _file_sources(origin: Origin, open_raw: Callable[[], Any]) -> Iterator[Source]:
     allowance = _Allowance(origin.size)
     plain = not is_url(origin.location) and not unpacked_name(origin.label)[1]
     plain = plain and archive_kind(origin.label) != "tar"
@@ -224,3 +238,34 @@ def sources_of(origin: Origin) -> Iterator[Source]:
     source.has_feed_beside = origin.has_feed_beside
     source.companions = lambda: (each for other in origin.companions for each in sources_of(other))
     return _expand(source, allowance, 0)
+
+
+def _api_sources(origin: Origin) -> Iterator[Source]:
+    """A listing that broke off gives what it has, and then fails."""
+    from psi_pipeline.readers.sources import optimade_api, web  # slow to load
+
+    is_gzip = unpacked_name(origin.label)[1] == "gzip"
+    with web.download(origin.location, is_gzip=is_gzip, accepts_gzip=True) as downloaded:
+        if not (query := optimade_api.Query.at(origin.location, downloaded)):
+            yield from _file_sources(origin, lambda: nullcontext(downloaded.stream))
+            return
+    with web.scratch_file() as lines:
+        failure = query.save(lines)
+        lines.seek(0)
+        if query.count:
+            as_file = replace(origin, label="structures.jsonl")
+            yield from _file_sources(as_file, lambda: nullcontext(lines))
+    if failure or not query.count:
+        raise failure or NoRecords("the server has no structure that fits the query")
+
+
+def sources_of(origin: Origin, fetched: Fetched | None = None) -> Iterator[Source]:
+    """The file itself, or an archive's members. `fetched` is from `with_contents`."""
+    if origin.may_be_api:
+        return _api_sources(origin)
+    return _file_sources(origin, partial(_open_raw, origin, fetched))
+
+
+def with_contents(origins: Sequence[Origin]) -> Iterator[tuple[Origin, Fetched | None]]:
+    """Small objects in S3 are fetched several at a time, while those before them are read."""
+    return zip(origins, fetched_ahead((origin.location, origin.size) for origin in origins))

@@ -5,15 +5,14 @@ import posixpath
 from collections import defaultdict
 from collections.abc import Iterable
 
-from psi_pipeline.readers.sources.urls import is_database, is_url
+from psi_pipeline.readers.sources.stores import file_system
+from psi_pipeline.readers.sources.urls import is_database, is_url, is_web
 
 
 def _gone_from(folder: str, names: list[str]) -> list[str]:
     """One listing for a remote folder. What cannot be listed is not known to be gone."""
-    import fsspec
-
     try:
-        fs, path = fsspec.core.url_to_fs(folder, use_listings_cache=False)
+        fs, path = file_system(folder)
         present = {posixpath.basename(file) for file in fs.ls(path, detail=False)}
     except FileNotFoundError:
         return names
@@ -30,6 +29,6 @@ def gone_among(names: Iterable[str]) -> list[str]:
             # A name with escapes stands for bytes that are not UTF-8, and cannot be looked up.
             if "\\udc" not in name and not os.path.exists(name):
                 gone.append(name)
-        elif not is_database(name) and not name.startswith(("http://", "https://")):
+        elif not is_database(name) and not is_web(name):
             remote[posixpath.dirname(name)].append(name)
     return gone + [name for item in remote.items() for name in _gone_from(*item)]

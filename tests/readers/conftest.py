@@ -1,0 +1,1 @@
+from tests.readers.web_server import serve  # noqa: F401
