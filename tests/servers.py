@@ -84,7 +84,8 @@ class Relay:
         while data := client.recv(2**16):
             verdict = self.on_request(data)
             if isinstance(verdict, bytes):
-                client.sendall(verdict)
+                head, gap, body = verdict.partition(b"\r\n\r\n")
+                client.sendall(head + gap + (b"" if data.startswith(b"HEAD ") else body))
                 return
             if verdict is self.LOSE_ANSWER:
                 mute.set()
