@@ -5,7 +5,7 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import agreement, crowds, first_run, formats, quality, series, speed
+from benchmarks import agreement, crowds, first_run, formats, quality, remote, series, speed
 from benchmarks.measure import psi
 
 SECTIONS = {
@@ -14,7 +14,7 @@ SECTIONS = {
         *(speed.startup, speed.crystals, speed.cofs, speed.carbon, speed.events, speed.hashing),
         *(speed.pairs, speed.incremental, speed.scaling, speed.many_events, speed.densities),
         *(speed.five_million, series.series, crowds.frames, crowds.orderings, crowds.frameworks),
-        *(formats.formats, first_run.first_run),
+        *(formats.formats, first_run.first_run, remote.small_objects),
         *(quality.peers_on_twins, quality.planted_pairs, quality.alloys),
         agreement.agreement,
     )
