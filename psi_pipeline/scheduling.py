@@ -1,18 +1,32 @@
 """Flows that read a config file, and serving them on its cron schedule."""
 
+import multiprocessing
 import os
+import threading
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
+from contextvars import copy_context
 from typing import Any
 
 import psutil
 
 from psi_pipeline.config import for_command, resolve
 from psi_pipeline.errors import UsageError
+from psi_pipeline.pipeline.prefect_deployments import (
+    FLOW,
+    FORBIDDEN,
+    Project,
+    claim,
+    close_run,
+    close_runs,
+    sole_schedule,
+)
 from psi_pipeline.pipeline.prefect_flow import flow, flow_result, prefect_api
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.readers.sources.urls import without_secrets
+
+_SERVED_BY = "PSI_SCHEDULE_PROCESS"  # tells a run that its parent is `psi schedule`
+_REPORTING_SECONDS = 3
 
 
 def run_config(config: str, command: str | None = None, **overrides: Any) -> Any:
@@ -25,10 +39,36 @@ def run_config(config: str, command: str | None = None, **overrides: Any) -> Any
     return flow_result(request)
 
 
-@flow(name="psi-schedule", persist_result=False)
+@flow(name=FLOW, persist_result=False)
 def scheduled(config: str) -> Any:
     """Run a config; if it names a database with `against`, as a check."""
+    _stop_with_schedule()
     return run_config(config)
+
+
+def _stop_with_schedule() -> None:
+    """A run that outlived a killed schedule would keep the folder's lock, watched by nobody."""
+    from prefect.runtime import flow_run
+
+    parent = multiprocessing.parent_process()
+    if not parent or os.environ.get(_SERVED_BY) != str(parent.pid):
+        return
+    run = flow_run.id
+
+    def report() -> None:
+        with suppress(Exception):  # our own server died too; the next start closes the run then
+            close_run(run)
+
+    reporter = threading.Thread(target=copy_context().run, args=[report], daemon=True)
+
+    def watch() -> None:
+        parent.join()
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # Prefect's tracebacks over a lost server
+        reporter.start()
+        reporter.join(_REPORTING_SECONDS)
+        os._exit(1)  # the folder is safe against a kill, and a cluster stops by itself
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _end_children(spare: list[psutil.Process]) -> None:
@@ -60,21 +100,28 @@ def serve_schedule(path: str, say: Callable[[str], None]) -> None:
         raise UsageError(
             f'{path}: cron: {config.cron!r} is not a schedule such as "0 2 * * *"'
         ) from None
-    name = config.name or Path(path).stem
-    if set(name) & set("/%&><"):
-        raise UsageError(f"{path}: name: Prefect allows none of / % & > < in {name!r}")
-    with prefect_api(with_scheduler=True) as url:
+    if set(config.name or "") & set(FORBIDDEN):
+        raise UsageError(f"{path}: name: Prefect allows none of / % & > < in {config.name!r}")
+    project = Project.of(path, config.name)
+    with sole_schedule(project), prefect_api(with_scheduler=True) as api:
         servers = psutil.Process().children(recursive=True)
-        address = without_secrets(url).removesuffix("/api")
+        name = claim(project, say)
+        address = without_secrets(api.url).removesuffix("/api")
         say(f"Serving {name} on `{config.cron}` ({zone}). Prefect is at {address}")
+        if api.password:
+            say(f"Open that in a browser, and log in with the password in {api.password.place}")
+        os.environ[_SERVED_BY] = str(os.getpid())
         try:
             scheduled.serve(
                 name,
                 schedule=schedule,
-                parameters={"config": os.path.abspath(path)},
+                parameters={"config": project.config},
+                tags=project.tags,
                 limit=1,
                 print_starting_message=False,
                 entrypoint_type=EntrypointType.MODULE_PATH,
             )
         finally:
             _end_children(servers)
+            with suppress(Exception):  # if the API is gone, the next start does this
+                close_runs(project)

@@ -5,13 +5,17 @@ is passed as a parameter: Prefect would store it, and an input's URL may hold a 
 """
 
 import logging
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from http import HTTPStatus
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from psi_pipeline.errors import PsiError, brief, explain_failure
+from psi_pipeline.pipeline.prefect_access import Password, stored_password
 from psi_pipeline.pipeline.prefect_server import configured_api, loopback_server, quiet_defaults
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.run import Outcome, Stages, execute
@@ -26,8 +30,9 @@ from prefect.artifacts import create_markdown_artifact  # noqa: E402
 from prefect.cache_policies import NO_CACHE  # noqa: E402
 from prefect.client.schemas.filters import FlowRunFilter  # noqa: E402
 from prefect.events.worker import EventsWorker  # noqa: E402
+from prefect.exceptions import PrefectHTTPStatusError  # noqa: E402
 from prefect.logging.handlers import APILogWorker  # noqa: E402
-from prefect.settings import temporary_settings  # noqa: E402
+from prefect.settings import get_current_settings, temporary_settings  # noqa: E402
 from prefect.states import Failed  # noqa: E402
 
 _RECORDING_SECONDS = 15
@@ -85,20 +90,64 @@ def flow_result(make_request: Callable[[], Request], outcome: list[Any] | None =
     return Failed(message=failure) if failure else summary.counts._asdict()
 
 
+class Api(NamedTuple):
+    url: str
+    password: Password | None = None  # only of a server that we started
+
+
+def private_folder() -> Path:
+    """For our password and locks, beside the database that all local servers share."""
+    home = get_current_settings().home
+    home.mkdir(mode=0o700, parents=True, exist_ok=True)
+    (folder := home / "psi").mkdir(mode=0o700, exist_ok=True)
+    return folder
+
+
 @contextmanager
-def prefect_api(with_scheduler: bool) -> Iterator[str]:
+def _own_api(with_scheduler: bool) -> Iterator[Api]:
+    chosen, folder = get_current_settings().server.api, private_folder()
+    if chosen.auth_string:
+        password = Password(chosen.auth_string.get_secret_value(), "PREFECT_SERVER_API_AUTH_STRING")
+    else:
+        password = stored_password(folder)
+    os.environ.pop("PREFECT_API_AUTH_STRING", None)  # in a run's process it would outrank ours
+    port = chosen.port if with_scheduler else 0
+    with (
+        loopback_server(with_scheduler, port, password, folder) as url,
+        temporary_settings({"api.auth_string": password.text}),  # type: ignore[dict-item]
+    ):
+        yield Api(url, password)
+
+
+def _check_access(url: str) -> None:
+    """The health check needs no password, so a real question follows it."""
+    place = f"the Prefect API at {without_secrets(url)}"
+    with get_client(sync_client=True) as client:
+        if error := client.api_healthcheck():
+            raise PsiError(
+                f"{place} does not answer ({brief(error)}); "
+                "start it, unset PREFECT_API_URL, or run with --no-prefect"
+            )
+        try:
+            client.read_flows(limit=1)
+        except PrefectHTTPStatusError as refusal:
+            if refusal.response.status_code == HTTPStatus.UNAUTHORIZED:
+                raise PsiError(
+                    f"{place} refuses access; set PREFECT_API_AUTH_STRING to its password, "
+                    "or PREFECT_API_KEY for Prefect Cloud"
+                ) from None
+
+
+@contextmanager
+def prefect_api(with_scheduler: bool) -> Iterator[Api]:
     """The configured API, or a server on loopback for as long as it is needed."""
     with ExitStack() as stack:
-        url = configured_api() or stack.enter_context(loopback_server(with_scheduler))
-        stack.enter_context(temporary_settings({"api.url": url}))  # type: ignore[dict-item]
-        with get_client(sync_client=True) as client:
-            if error := client.api_healthcheck():
-                raise PsiError(
-                    f"the Prefect API at {without_secrets(url)} does not answer ({brief(error)}); "
-                    "start it, unset PREFECT_API_URL, or run with --no-prefect"
-                )
+        url = configured_api()
+        api = Api(url) if url else stack.enter_context(_own_api(with_scheduler))
+        stack.enter_context(temporary_settings({"api.url": api.url}))  # type: ignore[dict-item]
+        _check_access(api.url)
         try:
-            yield url
+            yield api
         finally:
             APILogWorker.drain_all(timeout=_RECORDING_SECONDS)
             EventsWorker.drain_all(timeout=_RECORDING_SECONDS)

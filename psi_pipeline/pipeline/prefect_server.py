@@ -14,10 +14,14 @@ import threading
 import time
 import urllib.request
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import IO
+
+import locket
 
 from psi_pipeline.errors import PsiError
+from psi_pipeline.pipeline.prefect_access import Password, local_only
 
 _START_SECONDS, _STOP_SECONDS = 240, 10
 
@@ -53,65 +57,88 @@ def configured_api() -> str | None:
     return get_current_settings().api.url
 
 
-def _free_port(preferred: int) -> int:
-    with socket.socket() as probe:
-        try:
-            probe.bind(("127.0.0.1", preferred))
-        except OSError:
-            probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+@contextmanager
+def exclusively(lock: Path, refusal: str, wait_seconds: float = 0) -> Iterator[None]:
+    """Holds a file's lock, which the kernel lets go of however the process ends."""
+    held = locket.lock_file(str(lock), timeout=wait_seconds)
+    try:
+        held.acquire()
+    except locket.LockError:
+        raise PsiError(refusal) from None
+    try:
+        yield
+    finally:
+        held.release()
+
+
+def _await_start(server: subprocess.Popen[bytes], log: IO[bytes]) -> str:
+    """The API's URL, once it answers. The server's first line is the port that it holds."""
+    assert server.stdout
+    deadline = time.monotonic() + _START_SECONDS
+    port = server.stdout.readline().decode().strip()
+    url = f"http://127.0.0.1:{port}/api"
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    while port and server.poll() is None and time.monotonic() < deadline:
+        with suppress(OSError), direct.open(f"{url}/health", timeout=5):
+            return url
+        time.sleep(0.1)
+    log.seek(0)
+    last = log.read().decode(errors="replace").strip().splitlines()[-3:]
+    raise PsiError(f"the Prefect server did not start: {' '.join(last)}")
+
+
+def _stop(server: subprocess.Popen[bytes]) -> None:
+    try:
+        with suppress(subprocess.TimeoutExpired):
+            server.communicate(timeout=_STOP_SECONDS + 2)
+    finally:
+        server.kill()
+        server.wait()
 
 
 @contextmanager
-def loopback_server(with_scheduler: bool) -> Iterator[str]:
-    """Gives the API's URL. Schedules and the UI need the full server, which starts more slowly."""
-    port = _free_port(4200 if with_scheduler else 0)
-    url = f"http://127.0.0.1:{port}/api"
+def loopback_server(
+    with_scheduler: bool, preferred_port: int, password: Password, folder: Path
+) -> Iterator[str]:
+    """Gives the API's URL. Schedules and the UI need the full server, which starts more slowly.
+
+    Servers that share `folder` start in turn, as two cannot set up one database at once.
+    """
     defaults = {
         "PREFECT_API_BLOCKS_REGISTER_ON_START": str(with_scheduler),
         "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
-        "PREFECT_SERVER_UI_API_URL": url,
+        "PREFECT_SERVER_UI_API_URL": "/api",  # the page's own origin, by whichever name
     }
-    with tempfile.TemporaryFile() as log:
-        server = subprocess.Popen(
-            [
-                sys.executable,
-                "-P",
-                "-m",
-                __name__,
-                str(port),
-                "full" if with_scheduler else "embedded",
-            ],
-            stdin=subprocess.PIPE,
-            stdout=log,
-            stderr=log,
-            env=defaults | dict(os.environ) | {"PREFECT_API_URL": url},
-            start_new_session=True,  # Ctrl-C must first let the flow record its state
-        )
-        try:
-            deadline = time.monotonic() + _START_SECONDS
-            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-            while True:
-                with suppress(OSError), direct.open(f"{url}/health", timeout=5):
-                    break
-                if server.poll() is not None or time.monotonic() > deadline:
-                    log.seek(0)
-                    last = log.read().decode(errors="replace").strip().splitlines()[-3:]
-                    raise PsiError(f"the Prefect server did not start: {' '.join(last)}")
-                time.sleep(0.1)
-            os.environ["NO_PROXY"] = ",".join(
-                filter(None, (os.environ.get("NO_PROXY"), "127.0.0.1"))
+    credentials = dict.fromkeys(
+        ("PREFECT_SERVER_API_AUTH_STRING", "PREFECT_API_AUTH_STRING"), password.text
+    )
+    kind = "full" if with_scheduler else "embedded"
+    stuck = "the Prefect server did not start: that of another psi is still starting"
+    with tempfile.TemporaryFile() as log, ExitStack() as stack:
+        with exclusively(folder / "start.lock", stuck, 2 * _START_SECONDS):
+            server = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, str(preferred_port), kind],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                env=defaults | dict(os.environ) | credentials,
+                start_new_session=True,  # Ctrl-C must first let the flow record its state
             )
-            yield url
-        finally:
-            try:
-                server.communicate(timeout=_STOP_SECONDS + 2)
-            finally:
-                server.kill()
-                server.wait()
+            stack.callback(_stop, server)
+            url = _await_start(server, log)
+        os.environ["NO_PROXY"] = ",".join(filter(None, (os.environ.get("NO_PROXY"), "127.0.0.1")))
+        yield url
 
 
-def _serve(port: int, embedded: bool) -> None:
+def _listen(preferred_port: int) -> socket.socket:
+    """`create_server` also takes a port on which a stopped server's connections linger."""
+    try:
+        return socket.create_server(("127.0.0.1", preferred_port))
+    except OSError:
+        return socket.create_server(("127.0.0.1", 0))
+
+
+def _serve(preferred_port: int, embedded: bool) -> None:
     running: list = []
 
     def stop_with_parent() -> None:
@@ -122,13 +149,19 @@ def _serve(port: int, embedded: bool) -> None:
         os._exit(0)
 
     threading.Thread(target=stop_with_parent, daemon=True).start()
+    listener = _listen(preferred_port)  # before the slow imports, so that nobody else takes it
+    port = listener.getsockname()[1]
+    print(port, flush=True)
+    os.dup2(2, 1)  # the parent reads no more, so the rest goes to the log
+    origin = f"http://127.0.0.1:{port}"
+    os.environ.update(PREFECT_API_URL=f"{origin}/api", PREFECT_SERVER_CORS_ALLOWED_ORIGINS=origin)
     import uvicorn
     from prefect.server.api.server import create_app
 
-    app = create_app(ephemeral=embedded, final=True)
-    config = uvicorn.Config(app, "127.0.0.1", port, log_level="error", timeout_graceful_shutdown=1)
+    app = local_only(create_app(ephemeral=embedded, final=True))
+    config = uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1)
     running.append(uvicorn.Server(config))
-    running[0].run()
+    running[0].run([listener])
     os._exit(0)
 
 
