@@ -3,6 +3,7 @@
 import fcntl
 import os
 import re
+import time
 from base64 import b64encode
 from typing import NamedTuple
 
@@ -36,7 +37,12 @@ class Server(NamedTuple):
 
     def send(self, path, body, headers):
         url = f"{self.address}/api/{path}"
-        return httpx.post(url, json=body, headers=headers, trust_env=False, timeout=60)
+        for _ in range(20):  # 503 says that SQLite is busy; Prefect's own clients retry too
+            answer = httpx.post(url, json=body, headers=headers, trust_env=False, timeout=60)
+            if answer.status_code != 503:
+                break
+            time.sleep(0.5)
+        return answer
 
     def post(self, path, **body):
         return self.send(path, body, self.login).raise_for_status().json()
