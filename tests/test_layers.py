@@ -20,7 +20,12 @@ LAYERS = [
 CONFINED = {
     "dask": {"pipeline.cluster"},
     "distributed": {"pipeline.cluster"},
-    "prefect": {"pipeline.prefect_flow", "pipeline.prefect_server", "scheduling"},
+    "prefect": {
+        "pipeline.prefect_deployments",
+        "pipeline.prefect_flow",
+        "pipeline.prefect_server",
+        "scheduling",
+    },
 }
 
 
