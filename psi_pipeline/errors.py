@@ -9,6 +9,10 @@ class UsageError(PsiError):
     """An option or a config file is wrong. Exit status 2."""
 
 
+class StoreError(PsiError):
+    """An output folder is out of reach, or no longer this run's. No input is to blame."""
+
+
 class BadInput(PsiError, ValueError):
     """One record or file cannot be used. A run lists it in `rejects` and goes on."""
 

@@ -56,7 +56,7 @@ def open_run(request: Request) -> Iterator[Run]:
     if request.against:
         database = Database(Folder(request.against), load(Folder(request.against)))
     with ExitStack() as cleanup:
-        verify_lock = cleanup.enter_context(writer_lock(folder))
+        folder, verify_lock = cleanup.enter_context(writer_lock(folder))
         published = open_for_writing(folder, command.name)
         folder.distrust_work_after_reboot()
         base = _starting_point(request, command, folder, published)

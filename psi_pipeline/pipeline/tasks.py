@@ -11,9 +11,11 @@ import pyarrow as pa
 
 from psi_pipeline import __version__
 from psi_pipeline.arrays import digest
+from psi_pipeline.errors import StoreError
 from psi_pipeline.pipeline.commands import Command
 from psi_pipeline.pipeline.progress import progress_bar
 from psi_pipeline.pipeline.records import PlacedReject
+from psi_pipeline.retrying import is_passing
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.folder import STATE, WORK, Folder
 from psi_pipeline.store.schemas import STORED_REJECTS
@@ -92,12 +94,13 @@ def batched(things: Iterable[tuple[Task, int]], limit: int) -> Iterator[tuple[Ta
 
 def is_out_of_space(error: BaseException) -> bool:
     """A failure to write, which must not be blamed on the input."""
-    return isinstance(error, OSError) and error.errno in _NO_SPACE
+    is_full = isinstance(error, OSError) and error.errno in _NO_SPACE
+    return is_full or isinstance(error, StoreError)
 
 
 def may_pass(error: BaseException) -> bool:
     """Whether an I/O error is worth another try."""
-    if isinstance(error, ConnectionError | TimeoutError):
+    if is_passing(error):
         return True
     lasting = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError)
     return (
@@ -119,12 +122,15 @@ def _once(step: Step[Task, Result], job: Job, task: Task) -> Result:
 
 
 def perform(step: Step[Task, Result], job: Job, task: Task) -> Result:
-    """Run a task, unless an interrupted run finished it. Passing I/O errors are retried."""
+    """Run a task, unless an interrupted run finished it. Passing I/O errors are retried.
+
+    These few tries are for disks. A remote folder waits out an outage within each request.
+    """
     job = replace(job, name=digest(__version__, step.function.__name__, job, task))
     for pause in _RETRY_SECONDS:
         try:
             return _once(step, job, task)
-        except OSError as error:
+        except Exception as error:
             if not may_pass(error):
                 raise
             time.sleep(pause)

@@ -4,7 +4,7 @@ import os
 import shutil
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -20,9 +20,18 @@ STATE = f"{PRIVATE}/state"  # what later runs need
 
 
 class Folder:
-    """Files are named by their path within the folder."""
+    """Files are named by their path within the folder.
 
-    def __init__(self, location: str | os.PathLike[str]) -> None:
+    A `fence` is called before each change, and raises to forbid it.
+    """
+
+    def __init__(
+        self,
+        location: str | os.PathLike[str],
+        fence: Callable[["Folder"], None] | None = None,
+        is_patient: bool = True,
+    ) -> None:
+        self._fence, self._is_patient = fence, is_patient
         location = os.fspath(location).removeprefix("file://")
         self.is_local = not is_url(location)
         self.location = (
@@ -32,7 +41,7 @@ class Folder:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Folder, (self.location,)
+        return Folder, (self.location, self._fence, self._is_patient)
 
     def __str__(self) -> str:
         return without_secrets(self.location)
@@ -40,19 +49,31 @@ class Folder:
     def __repr__(self) -> str:
         return f"Folder({str(self)!r})"
 
+    def impatient(self) -> "Folder":
+        """The same folder, for tidying up: it does not wait for an outage to end."""
+        return Folder(self.location, self._fence, is_patient=False)
+
+    def _before_change(self) -> None:
+        if self._fence:
+            self._fence(self)
+
     @cached_property
-    def _remote(self) -> tuple[Any, str]:
-        import fsspec
-
-        return fsspec.core.url_to_fs(self.location, use_listings_cache=False)
-
-    @property
     def fs(self) -> Any:
         """The fsspec file system; None on a local disk."""
-        return None if self.is_local else self._remote[0]
+        if self.is_local:
+            return None
+        from psi_pipeline.store.remote import RemoteStore  # fsspec is slow to load
+
+        return RemoteStore(self.location, self._before_change, self._is_patient)
 
     def path(self, name: str) -> str:
-        return f"{self.location if self.is_local else self._remote[1]}/{name}"
+        return f"{self.location if self.is_local else self.fs.root}/{name}"
+
+    def modified(self, name: str) -> float:
+        """In seconds, by the store's clock."""
+        if self.is_local:
+            return os.path.getmtime(self.path(name))
+        return self.fs.modified(self.path(name)).timestamp()
 
     def exists(self, name: str) -> bool:
         return (os.path if self.is_local else self.fs).exists(self.path(name))
@@ -78,7 +99,7 @@ class Folder:
         """For random access; mapped into memory where it can be."""
         if self.is_local:
             return pa.memory_map(self.path(name))
-        return self.fs.open(self.path(name), "rb", block_size=2**18)
+        return self.fs.open(self.path(name), "rb")
 
     @contextmanager
     def writing(self, name: str) -> Iterator[Any]:
@@ -92,6 +113,7 @@ class Folder:
         try:
             with pa.output_stream(partial, compression=None, buffer_size=2**20) as file:
                 yield file
+            self._before_change()
             os.makedirs(os.path.dirname(self.path(name)), exist_ok=True)
             os.replace(partial, self.path(name))
         except BaseException:
@@ -111,6 +133,15 @@ class Folder:
         with self.writing(name) as file:
             file.write(data)
 
+    def create(self, name: str, data: bytes) -> None:
+        """Of several who try, all but one get FileExistsError."""
+        if not self.is_local:
+            self.fs.pipe_file(self.path(name), data, mode="create")
+            return
+        os.makedirs(os.path.dirname(self.path(name)), exist_ok=True)
+        with open(self.path(name), "xb") as file:
+            file.write(data)
+
     def flush(self, names: list[str]) -> None:
         """Make files outlast a power cut. On an object store they already do."""
         for name in names if self.is_local and os.name == "posix" else ():
@@ -125,6 +156,7 @@ class Folder:
         if not self.is_local:
             self.fs.cp_file(self.path(staged), self.path(name))
         elif self.exists(staged):
+            self._before_change()
             os.makedirs(os.path.dirname(self.path(name)), exist_ok=True)
             os.replace(self.path(staged), self.path(name))
 
@@ -132,6 +164,7 @@ class Folder:
         if names and not self.is_local:
             self.fs.rm([self.path(name) for name in names])
         for name in names if self.is_local else ():
+            self._before_change()
             with suppress(FileNotFoundError):
                 os.remove(self.path(name))
 
@@ -145,6 +178,7 @@ class Folder:
 
     def clear_work(self) -> None:
         if self.is_local:
+            self._before_change()
             shutil.rmtree(self.path(WORK), ignore_errors=True)
         else:
             self.remove(self.names(WORK))

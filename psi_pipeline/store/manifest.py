@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from psi_pipeline.errors import PsiError, UsageError
+from psi_pipeline.errors import PsiError, StoreError, UsageError
 from psi_pipeline.readers.sources.listing import OUTPUT_MARKER
 from psi_pipeline.store.folder import PRIVATE, STATE, WORK, Folder
 from psi_pipeline.store.migration import upgraded_manifest
@@ -126,9 +126,20 @@ def _state_files(manifest: Manifest) -> set[str]:
     return {name for name in (*files, manifest.rejects) if name}
 
 
+def _remove_obsolete(folder: Folder, names: list[str]) -> None:
+    """S3 can refuse to delete some of a request's files, and s3fs does not pass that on."""
+    folder.remove(names)
+    for table in sorted({name.partition("/")[0] for name in names}):
+        if left := set(folder.names(table)) & set(names):
+            raise StoreError(
+                f"{folder}/{min(left)} could not be deleted; check that the credentials allow "
+                "deleting, and repeat the run"
+            )
+
+
 def _finish(folder: Folder, manifest: Manifest) -> None:
     """Old parts change before new ones appear, so no record is ever listed twice."""
-    folder.remove(manifest.obsolete)
+    _remove_obsolete(folder, manifest.obsolete)
     for staged, name in manifest.staged:
         folder.put_in_place(staged, name)
     folder.flush(list(tables_of(manifest.command)))
