@@ -30,7 +30,8 @@ from psi_pipeline.pipeline.run import execute
 from psi_pipeline.readers.crystals.objects import is_crystal_object
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.identity import read_records
-from psi_pipeline.store.manifest import load
+from psi_pipeline.store.manifest import Manifest, load
+from psi_pipeline.store.reading import read_state, read_tables
 from psi_pipeline.store.schemas import tables_of
 from psi_pipeline.store.tables import read_public
 
@@ -137,7 +138,7 @@ def export(
 
 
 class Results:
-    """An output folder, local or remote."""
+    """An output folder, local or remote. Each call reads one state of it: the latest."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self._folder = Folder(folder)
@@ -146,20 +147,25 @@ class Results:
     def table(self, name: str) -> pd.DataFrame:
         if name not in self._tables:
             raise KeyError(f"there is no table {name!r}; choose from {', '.join(self._tables)}")
-        return read_public(self._folder, name).to_pandas()
+        return read_tables(self._folder, lambda folder, _: read_public(folder, name)).to_pandas()
 
     def sequence(self, record: str, direction: int = 0) -> PeriodicSequence:
         """A record's fingerprint, by key or id: `.corners(k)` and `.psi(k, t)` give any ψ_k."""
-        for column in ("key", "id"):
-            found = list(find_records(self._folder, load(self._folder).parts, column, [record]))
-            if len(found) == 1:
-                return found[0].sequence(direction)
+
+        def find(manifest: Manifest) -> list[Record]:
+            by_key = list(find_records(self._folder, manifest.parts, "key", [record]))
+            return by_key or list(find_records(self._folder, manifest.parts, "id", [record]))
+
+        if len(found := read_state(self._folder, find)) == 1:
+            return found[0].sequence(direction)
         raise KeyError(f"{len(found)} records have the id {record!r}" + "; use a key" * bool(found))
 
     def features(self) -> pd.DataFrame:
         """As the function `features`, by key."""
-        parts = load(self._folder).parts
-        stored = [(part.kind, read_records(self._folder, part)) for part in parts]
+        stored = read_state(
+            self._folder,
+            lambda manifest: [(p.kind, read_records(self._folder, p)) for p in manifest.parts],
+        )
         return frames.feature_frame(stored, "key")
 
 

@@ -3,6 +3,9 @@
 from collections.abc import Iterable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import pyarrow as pa
 
 from psi_pipeline.arrays import numbers
 from psi_pipeline.errors import PsiError, UsageError
@@ -28,6 +31,7 @@ from psi_pipeline.readers.crystals.batches import entry_bytes
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.manifest import Manifest, load
+from psi_pipeline.store.reading import read_tables
 from psi_pipeline.store.schemas import tables_of
 from psi_pipeline.store.tables import read_public
 
@@ -128,17 +132,26 @@ class _Sorter:
             yield "Rows outside --since and --until stay. To a run, left-out periods are empty."
 
 
-def _finished_manifest(folder: Folder) -> Manifest:
-    manifest = load(folder)
+class _Decided(NamedTuple):
+    """All that an export needs of the output folder."""
+
+    manifest: Manifest
+    ledger: Ledger
+    rejects: pa.Table
+    inputs: list[str]  # of all runs, the latest first
+
+
+def _decided(folder: Folder, manifest: Manifest) -> _Decided:
     if "records" not in tables_of(manifest.command):
         raise UsageError(
             f"{folder} holds the results of `psi {manifest.command}`, which keeps none"
         )
-    if manifest.staged:
-        raise PsiError(f"a run on {folder} has not finished; wait for it, or repeat it")
     if not manifest.parts:
         raise PsiError(f"{folder} holds no records")
-    return manifest
+    rejects = read_public(folder, "rejects", ["source", "id"])
+    runs = read_public(folder, "runs", ["inputs"])["inputs"].to_pylist()
+    inputs = list(dict.fromkeys(name for names in reversed(runs) for name in names))
+    return _Decided(manifest, Ledger(folder, manifest), rejects, inputs)
 
 
 def _inputs_to_spare(manifest: Manifest) -> list[str]:
@@ -150,14 +163,10 @@ def _inputs_to_spare(manifest: Manifest) -> list[str]:
 
 
 def export_folder(folder: Folder, path: str, sources: Sequence[str], query: str | None) -> Exported:
-    target, manifest = Target.of(path), _finished_manifest(folder)
+    target = Target.of(path)
+    manifest, ledger, rejects, inputs = read_tables(folder, _decided)
     require_free(target, [*_inputs_to_spare(manifest), *sources])
-    settings, ledger = Settings.from_config(manifest.settings), Ledger(folder, manifest)
-    rejects = read_public(folder, "rejects", ["source", "id"])
-    runs = read_public(folder, "runs", ["inputs"])["inputs"].to_pylist()
-    inputs = list(dict.fromkeys(name for names in reversed(runs) for name in names))
-    if load(folder) != manifest:
-        raise PsiError(f"a run has just changed {folder}; export again")
+    settings = Settings.from_config(manifest.settings)
     origins = find_origins(manifest.origins, ledger, inputs, sources, query)
     nameless = rejects["source"].filter(rejects["id"].is_null()).unique().to_pylist()
     failed = {source for source in nameless if not manifest.origins.get(source)}

@@ -3,18 +3,23 @@
 import gc
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import pyarrow as pa
 
 from psi_pipeline.arrays import hash_text
+from psi_pipeline.errors import PsiError, StoreError
 from psi_pipeline.pipeline.context import Run, open_run
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.stages import enrol, fingerprint, index, match, plan, read, write
 from psi_pipeline.pipeline.stages.publish import Outcomes, publish
 from psi_pipeline.pipeline.summary import Summary
 from psi_pipeline.pipeline.tasks import InProcess, Workers
-from psi_pipeline.store.folder import WORK
+from psi_pipeline.settings import Settings
+from psi_pipeline.store.folder import WORK, Folder
+from psi_pipeline.store.manifest import Manifest, load
+from psi_pipeline.store.reading import read_state
 
 Outcome = TypeVar("Outcome")
 _CLUSTER_RECORDS = 2_000_000  # stored; below this, starting a cluster takes longer than it saves
@@ -41,6 +46,11 @@ def _warm_up() -> None:
     gc.freeze()
 
 
+def _unmark(folder: Folder) -> None:
+    with suppress(StoreError):  # the mark only costs the next run a cluster's start
+        folder.impatient().remove([_IN_PROCESS])
+
+
 def _start_workers(run: Run, planned: plan.Plan, allow_cluster: bool) -> Workers:
     request, folder = run.request, run.job.folder
     stored = (*run.base.parts, *(run.database.manifest.parts if run.database else ()))
@@ -57,7 +67,7 @@ def _start_workers(run: Run, planned: plan.Plan, allow_cluster: bool) -> Workers
         executor = dask_executor(request.workers, request.scheduler, _warm_up)
         return Workers(run.job, run.cleanup.enter_context(executor))
     folder.write(_IN_PROCESS, b"")
-    run.cleanup.callback(folder.remove, [_IN_PROCESS])
+    run.cleanup.callback(_unmark, folder)
     return Workers(run.job, InProcess())
 
 
@@ -89,8 +99,7 @@ def admit(run: Run, stage: Stages, allow_cluster: bool) -> Admitted:
     return Admitted(workers, planned, was_read, new, enrolled, indexed)
 
 
-def execute(request: Request, allow_cluster: bool = True, stages: Stages | None = None) -> Summary:
-    stage = stages or Stages()
+def _execute(request: Request, allow_cluster: bool, stage: Stages) -> Summary:
     with open_run(request) as run:
         admitted = admit(run, stage, allow_cluster)
         workers, planned, was_read, new, enrolled, indexed = admitted
@@ -100,3 +109,19 @@ def execute(request: Request, allow_cluster: bool = True, stages: Stages | None 
         )
         outcomes = Outcomes(planned, was_read, new, enrolled, indexed, matched, written)
         return stage("publish", lambda: publish(run, outcomes, stage.seconds))
+
+
+def execute(request: Request, allow_cluster: bool = True, stages: Stages | None = None) -> Summary:
+    """A check whose database loses files to a run starts again, and reuses what it has read."""
+    stage = stages or Stages()
+    if not request.against:
+        return _execute(request, allow_cluster, stage)
+    database = Folder(request.against)
+    first_settings = load(database).settings
+
+    def check(manifest: Manifest) -> Summary:
+        if Settings.from_config(manifest.settings).conflicts(first_settings):
+            raise PsiError(f"{database} was rebuilt with other settings meanwhile; check again")
+        return _execute(request, allow_cluster, stage)
+
+    return read_state(database, check)

@@ -24,6 +24,7 @@ from psi_pipeline.settings import Settings
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.identity import read_records
 from psi_pipeline.store.manifest import Manifest, Part, load
+from psi_pipeline.store.reading import read_tables
 from psi_pipeline.store.spread import read_table
 from psi_pipeline.store.tables import read_public
 
@@ -119,7 +120,7 @@ def _content(folder: Folder, manifest: Manifest) -> Entry:
     def drawn(chosen: list[Entry], apart: bool = False) -> Iterable[Entry]:
         for entry in chosen:
             if entry["key"] not in others or entry["kept_key"] not in kept:
-                continue  # removed since, or a run is publishing right now
+                continue  # removed since from the database of a check of format 1
             pair = kept[entry["kept_key"]], others[entry["key"]]
             shown = {
                 name: entry[name] for name in (*_MEASURES, "count", "members") if name in entry
@@ -154,15 +155,19 @@ def _content(folder: Folder, manifest: Manifest) -> Entry:
     }
 
 
-def write_report(location: str) -> str:
-    folder = Folder(location)
-    manifest = load(folder)
+def _finished_content(folder: Folder, manifest: Manifest) -> Entry:
     if not COMMANDS[manifest.command].gives_verdicts:
         raise PsiError(
             f"{folder} holds densities, not verdicts; draw them with `psi plot --kind space`"
         )
-    if not manifest.runs or manifest.staged:
+    if not manifest.runs:
         raise PsiError(f"the run in {folder} has not finished; wait for it, or run it again")
+    return _content(folder, manifest)
+
+
+def write_report(location: str) -> str:
+    folder = Folder(location)
+    content = read_tables(folder, _finished_content)
     assets = files(__package__) / "assets"
     script = "".join((assets / name).read_text("utf-8") for name in ("draw.js", "page.js"))
     before, after = (
@@ -172,7 +177,7 @@ def write_report(location: str) -> str:
         .replace("/*SCRIPT*/", script)
         .split("/*DATA*/")
     )
-    page = (before + _json(_content(folder, manifest)) + after).encode()
+    page = (before + _json(content) + after).encode()
     if folder.is_local:  # not through the work folder, which belongs to a run in progress
         with open(folder.path("report.html"), "wb") as file:
             file.write(page)
