@@ -6,6 +6,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from psi_pipeline.kernels import Flags, Floats, Ints
+from psi_pipeline.matching.neighbors import Candidates, Neighbors, Wanted
 from psi_pipeline.matching.verdicts import PairCounts, Rows, Verdicts
 from psi_pipeline.settings import Settings
 
@@ -38,6 +39,15 @@ class Kind(ABC):
     ) -> int:
         """How many of these duplicates are at other times than their kept records."""
         return 0
+
+    @abstractmethod
+    def search_classes(self, records: pa.Table, settings: Settings) -> Ints:
+        """A hash for each, equal for all that could be neighbours. --within is added later."""
+
+    @abstractmethod
+    def nearest(
+        self, records: pa.Table, candidates: Candidates, wanted: Wanted, settings: Settings
+    ) -> Neighbors: ...
 
     @abstractmethod
     def group(
