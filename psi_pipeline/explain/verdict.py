@@ -23,6 +23,7 @@ class Comparison:
     mirrored: bool | None = None
     unit: str = ""
     warnings: tuple[str, ...] = ()
+    changes: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
         return self.duplicate
