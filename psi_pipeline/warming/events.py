@@ -8,8 +8,10 @@ import numpy as np
 from psi_pipeline import api
 from psi_pipeline.density.sequence import PeriodicSequence
 from psi_pipeline.events.confirm import confirm, psi_distance
-from psi_pipeline.events.model import Limits, Motif
+from psi_pipeline.events.model import Limits, Motif, Sequences
 from psi_pipeline.explain.lines import Line
+from psi_pipeline.matching.near_events import nearest_sequences
+from psi_pipeline.matching.neighbors import Candidates
 from psi_pipeline.matching.tree import build_tree
 from psi_pipeline.settings import Settings
 from psi_pipeline.warming.runs import run_and_report, written
@@ -47,6 +49,26 @@ def confirm_motifs(_folder: Path) -> None:
     motif = Motif(zero, zero, zero, period=1, step=1, scale=1.0, slack=0.0, is_log=False, cycles=0)
     confirm(motif, motif, limits)
     psi_distance(motif, motif, limits)
+
+
+def find_neighbors(_folder: Path) -> None:
+    """It makes its own arguments too."""
+    zeros, ones = np.zeros(2, np.int64), np.ones(2, np.int64)
+    sequences = Sequences(
+        offsets=np.arange(3),
+        starts=zeros,
+        lengths=zeros,
+        labels=zeros,
+        periods=ones,
+        motifs=ones,
+        steps=ones,
+        hashes=np.zeros((2, 2), np.int64),
+        scales=np.ones(2),
+        slacks=np.zeros(2),
+        is_log=np.zeros(2, np.bool_),
+        cycles=zeros,
+    )
+    nearest_sequences(sequences, Candidates(np.array([0, 2]), ones[:1], -ones), 1, Settings())
 
 
 def plant_tree(_folder: Path) -> None:

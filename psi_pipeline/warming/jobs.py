@@ -31,6 +31,7 @@ _RARER: tuple[Job, ...] = (
     crystals.sample_space,
     events.use_event_options,
     events.read_logs,
+    events.find_neighbors,
     events.hash_sequence,
 )
 

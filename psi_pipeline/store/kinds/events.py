@@ -8,6 +8,8 @@ from psi_pipeline.density.hashing import hex_digits
 from psi_pipeline.events.model import Sequences
 from psi_pipeline.kernels import Flags, Floats, Ints
 from psi_pipeline.matching.events import group_sequences
+from psi_pipeline.matching.near_events import nearest_sequences
+from psi_pipeline.matching.neighbors import Candidates, Neighbors, Wanted
 from psi_pipeline.matching.verdicts import PairCounts, Rows, Verdicts
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.kinds.base import Intervals, Kind
@@ -90,6 +92,15 @@ class _Events(Kind):
         periods = whole["periods"] / real["scales"] / repeats
         least = np.abs(shifts - periods * np.rint(shifts / periods))
         return int((mirrored | (least > settings.event_tolerance + 1e-9 * periods)).sum())
+
+    def search_classes(self, records: pa.Table, settings: Settings) -> Ints:
+        """One for all: labels, rates and periods only add to the distance."""
+        return np.zeros(len(records), np.int64)
+
+    def nearest(
+        self, records: pa.Table, candidates: Candidates, wanted: Wanted, settings: Settings
+    ) -> Neighbors:
+        return nearest_sequences(sequences_of(records), candidates, wanted.count, settings)
 
     def group(
         self, records: pa.Table, rows: Rows, settings: Settings
