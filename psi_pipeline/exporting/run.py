@@ -28,6 +28,7 @@ from psi_pipeline.exporting.target import (
     scratch_beside,
 )
 from psi_pipeline.readers.crystals.batches import entry_bytes
+from psi_pipeline.readers.sources.opening import with_contents
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.manifest import Manifest, load
@@ -175,8 +176,8 @@ def export_folder(folder: Folder, path: str, sources: Sequence[str], query: str 
         with closing(_FORMS[target.suffix](draft, settings, manifest.names)) as form:
             reader = Reader(settings, scratch, failed, form.wants_files)
             sorter = _Sorter(form, ledger, settings)
-            for origin in origins:
-                with closing(reader.read(origin)) as readings:
+            for origin, fetched in with_contents(origins):
+                with closing(reader.read(origin, fetched)) as readings:
                     for found in readings:
                         sorter.add(found)
             sorter.flush()
