@@ -59,7 +59,7 @@ class Fit(NamedTuple):
 
 
 @kernel
-def _supercell(fractional: Floats, species: Ints, rows: Floats) -> tuple[Floats, Ints]:
+def supercell(fractional: Floats, species: Ints, rows: Floats) -> tuple[Floats, Ints]:
     """Sites repeated to fill the cell of integer `rows`, in that cell's coordinates."""
     box, n = triangular(rows), len(species)
     sites, kinds = np.empty((n * index_of(rows), 3)), np.empty(n * index_of(rows), np.int64)
@@ -75,7 +75,7 @@ def _supercell(fractional: Floats, species: Ints, rows: Floats) -> tuple[Floats,
 
 
 @kernel
-def _common_cell(a: Crystal, b: Crystal, matrix: Floats) -> Floats:
+def common_cell(a: Crystal, b: Crystal, matrix: Floats) -> Floats:
     """The smallest cell in which both repeat, as rows in b's coordinates."""
     if index_of(a.possible) == 1:
         return identity()
@@ -159,16 +159,16 @@ def _best_translation(
 ) -> tuple[float, Floats]:
     """The closest fit under one map, from this target on, if any is within `bound`."""
     best, best_shift, state = np.inf, np.zeros(3), search.state
-    rows, grid = _common_cell(a, b, matrix), search.grid
+    rows, grid = common_cell(a, b, matrix), search.grid
     points, species = search.points, search.species
     if index_of(rows) * len(b.species) > MOST_COMMON_SITES:
         return best, best_shift
     rows_in_a = times(rows, inverse(matrix))
     if index_of(rows) > 1:
-        sites, kinds = _supercell(b.fractional, grid.species, rows)
+        sites, kinds = supercell(b.fractional, grid.species, rows)
         grid = holding(make_grid(times(rows, b.cell), sites, kinds, 2 * bound), grid.shares)
     if len(grid.species) > len(species) or index_of(rows) > 1:
-        points, species = _supercell(a.fractional, species, rows_in_a)
+        points, species = supercell(a.fractional, species, rows_in_a)
     other_cell, shrink = times(rows_in_a, a.cell), inverse(rows)
     while target >= 0:
         moved, radii = times(search.trial, shrink), (search.reach * bound, bound)
@@ -185,7 +185,7 @@ def _best_translation(
 
 
 @leaf
-def _comes_first(a: Crystal, b: Crystal) -> bool:
+def comes_first(a: Crystal, b: Crystal) -> bool:
     """A fixed order, so that the verdict is the same either way. The less regular one leads."""
     mine = (len(a.species) // index_of(a.sure), len(a.species))
     theirs = (len(b.species) // index_of(b.sure), len(b.species))
@@ -282,7 +282,7 @@ def best_fit(
     shares: tuple[Floats, Floats],
 ) -> Fit:
     """The best fit within all limits; a mirrored one only when no proper one exists."""
-    forward = _comes_first(a, b)
+    forward = comes_first(a, b)
     shares = shares if forward else (shares[1], shares[0])
     fit = _search(a if forward else b, b if forward else a, tolerance, strain, mirrors, shares)
     if forward or not fit.found:

@@ -120,7 +120,7 @@ def _root(parent: Ints, i: int) -> int:
 
 
 @kernel
-def _translations(
+def find_translations(
     cell: Floats, fractional: Floats, species: Ints, tolerance: float, strain: float
 ) -> tuple[Floats, Floats, Ints]:
     """The sure and possible duals, and for each site the first site of its orbit under sure."""
@@ -225,7 +225,7 @@ def _in_order(crystal: Crystal, keys: Ints) -> Crystal:
 def _prepared(given: Crystal, tolerance: float, strain: float) -> Crystal:
     crystal = _in_order(given, given.species)
     cell = crystal.cell
-    sure, possible, orbit = _translations(
+    sure, possible, orbit = find_translations(
         cell, crystal.fractional, crystal.species, tolerance, strain
     )
     crystal = Crystal(cell, sure, possible, crystal.fractional, crystal.species, crystal.radii)
@@ -301,7 +301,7 @@ def relate_by_geometry(crystals: Crystals, tolerance: float, strain: float) -> I
     for record in range(len(crystals.lattices)):
         low, high = crystals.offsets[record], crystals.offsets[record + 1]
         lattices, alike = crystals.lattices[record], np.zeros(high - low, np.int64)
-        sure, possible, orbit = _translations(
+        sure, possible, orbit = find_translations(
             lattices[0], crystals.fractional[low:high], alike, tolerance, strain
         )
         put(lattices[1], sure)

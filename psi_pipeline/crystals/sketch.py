@@ -113,7 +113,7 @@ def feature_reach(strain: float) -> float:
 
 
 @kernel
-def _composition_hash(species: Ints) -> int:
+def composition_hash(species: Ints) -> int:
     """Of the proportions of sorted species."""
     runs, units, state = species_runs(species), formula_units(species), 0
     for run in range(len(runs) - 1):
@@ -128,7 +128,7 @@ def _blocks_by_species(crystals: Crystals, cells: Cells, strain: float) -> tuple
     offsets, blocks = np.zeros(count + 1, np.int64), np.empty(2 * len(cells.duals), np.int64)
     for record in range(count):
         crystal = crystal_at(crystals, record)
-        composition = _composition_hash(crystal.species)
+        composition = composition_hash(crystal.species)
         volume = math.log(abs(det(crystal.cell)) / len(crystal.species))
         at = offsets[record]
         for cell in range(cells.offsets[record], cells.offsets[record + 1]):
