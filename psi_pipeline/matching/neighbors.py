@@ -1,5 +1,6 @@
 """What a search for nearest neighbours takes and gives, for either kind of record."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from psi_pipeline.kernels import Floats, Ints
 
 
-class Wanted(NamedTuple):
+@dataclass(frozen=True)
+class Wanted:
     count: int  # of neighbours for each record
     reach: float  # for crystals, in multiples of the limits
 

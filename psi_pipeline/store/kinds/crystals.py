@@ -8,8 +8,11 @@ from psi_pipeline.crystals.model import Crystals
 from psi_pipeline.crystals.occupancy import SHARE_COLUMNS
 from psi_pipeline.crystals.projection import DIRECTIONS, fingerprints
 from psi_pipeline.crystals.sketch import FEATURES, SKETCH, Cells
+from psi_pipeline.kernels import Ints
 from psi_pipeline.matching.crowds import CrowdGrouper
 from psi_pipeline.matching.crystals import group_crystals
+from psi_pipeline.matching.nearest_crystals import compositions, nearest_crystals
+from psi_pipeline.matching.neighbors import Candidates, Neighbors, Wanted
 from psi_pipeline.matching.verdicts import PairCounts, Rows, Verdicts
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.kinds.base import Intervals, Kind
@@ -59,6 +62,14 @@ class _Crystals(Kind):
 
     def psi_hashes(self, records: pa.Table) -> pa.Array:
         return pa.nulls(len(records), pa.string())  # no hash can match measured coordinates
+
+    def search_classes(self, records: pa.Table, settings: Settings) -> Ints:
+        return compositions(crystals_of(records))
+
+    def nearest(
+        self, records: pa.Table, candidates: Candidates, wanted: Wanted, settings: Settings
+    ) -> Neighbors:
+        return nearest_crystals(crystals_of(records), candidates, wanted, settings)
 
     def group(
         self, records: pa.Table, rows: Rows, settings: Settings
