@@ -24,6 +24,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
+_MATCHING = Group.COMPARING, Group.CRYSTALS, Group.RADII, Group.EVENTS, Group.SOURCES
 
 
 def _command(*groups: Group) -> Callable[[Callable[..., None]], Any]:
@@ -98,16 +99,7 @@ def _psi(
     """
 
 
-@_command(
-    Group.RUNNING,
-    Group.GROWING,
-    Group.COMPARING,
-    Group.CRYSTALS,
-    Group.RADII,
-    Group.EVENTS,
-    Group.SOURCES,
-    Group.CURVES,
-)
+@_command(Group.RUNNING, Group.GROWING, *_MATCHING, Group.CURVES)
 def run(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> None:
     """Find the duplicates, and write Parquet tables.
 
@@ -121,21 +113,22 @@ def run(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> Non
     _execute("run", config, {"inputs": inputs, **options})
 
 
-@_command(
-    Group.DATABASE,
-    Group.RUNNING,
-    Group.COMPARING,
-    Group.CRYSTALS,
-    Group.RADII,
-    Group.EVENTS,
-    Group.SOURCES,
-)
+@_command(Group.DATABASE, Group.RUNNING, *_MATCHING)
 def check(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> None:
     """Say which new records a database has already, and which repeat each other.
 
     Gives the unique, novel, and unique-and-novel rates. Settings default to the database's own.
     """
     _execute("check", config, {"inputs": inputs, **options})
+
+
+@_command(Group.NEIGHBORS, Group.DATABASE, Group.RUNNING, *_MATCHING)
+def nearest(inputs: Inputs = None, config: ConfigFile = None, **options: Any) -> None:
+    """Find what each record is nearly the same as, and by how much.
+
+    Neighbours are the kept records of --against, or else of the inputs' other groups.
+    """
+    _execute("nearest", config, {"inputs": inputs, **options})
 
 
 @_command(Group.RUNNING, Group.GROWING, Group.RADII, Group.SPACE, Group.SOURCES)
@@ -159,7 +152,7 @@ def schedule(config: Annotated[str, typer.Argument(metavar="FILE.toml")]) -> Non
     serve_schedule(config, _say)
 
 
-@_command(Group.COMPARING, Group.CRYSTALS, Group.RADII, Group.EVENTS, Group.SOURCES)
+@_command(*_MATCHING)
 def compare(
     a: Annotated[str, typer.Argument(metavar="A", help="A file, or FILE#ID.")],
     b: Annotated[str, typer.Argument(metavar="B", help="A file, or FILE#ID.")],
@@ -175,11 +168,11 @@ def compare(
     import dataclasses
     import json
 
-    from psi_pipeline.explain.comparison import compare_records
+    from psi_pipeline.explain.comparison import explain_records
     from psi_pipeline.explain.loading import load_records
 
     one, other = load_records([a, b], chosen)
-    found = compare_records(one, other, chosen.settings)
+    found = explain_records(one, other, chosen.settings)
     if as_json:
         print(json.dumps(dataclasses.asdict(found), indent=2, allow_nan=False))
     else:

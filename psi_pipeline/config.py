@@ -13,7 +13,7 @@ from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationE
 
 from psi_pipeline.errors import UsageError
 from psi_pipeline.options import declared_in
-from psi_pipeline.pipeline.commands import COMMANDS
+from psi_pipeline.pipeline.commands import COMMANDS, RUN, command_named
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.readers.events.window import Window
 from psi_pipeline.readers.sources.text import marked_encoding
@@ -101,6 +101,13 @@ def validate(values: Mapping[str, Any], where: str = "") -> Request:
     return request
 
 
+def require_scores(settings: Settings) -> None:
+    if not (settings.tolerance and settings.strain):
+        raise UsageError("scores are multiples of --tolerance and --strain, so neither can be 0")
+    if settings.match == "psi":
+        raise UsageError("nearest neighbours are fitted in full, so --match psi does not apply")
+
+
 def for_command(request: Request, command: str | None = None) -> Request:
     """By default, a check if there is a database, and else a run."""
     command = command or ("check" if request.against else "run")
@@ -112,8 +119,10 @@ def for_command(request: Request, command: str | None = None) -> Request:
         raise UsageError("no output folder is given: add --out DIR, or `out` in a config")
     if not is_url(request.out) and os.path.isfile(request.out):
         raise UsageError(f"--out {request.out} is a file, not a folder")
-    if COMMANDS[command].needs_database != bool(request.against):
-        raise UsageError("`psi check` needs --against DIR, and only it takes that option")
+    if command_named(command, bool(request.against)).needs_database != bool(request.against):
+        raise UsageError("`psi check` needs --against DIR, and only it and `psi nearest` take that")
+    if COMMANDS[command].searches:
+        require_scores(request.settings)
     if request.against and str(Folder(request.against)) == str(Folder(request.out)):
         raise UsageError("--out must not be the database given as --against")
     return replace(request, command=command)
@@ -162,7 +171,7 @@ def resolve(path: str | None, given: Mapping[str, Any]) -> Request:
     if not (database := values.get("against")):
         return validate(values)
     manifest = load(Folder(database))
-    if not COMMANDS[manifest.command].keeps_records or not manifest.runs:
+    if manifest.command != RUN.name or not manifest.runs:
         raise UsageError(f"{Folder(database)} does not hold a finished `psi run`")
     stored_zone = manifest.settings.get("has_timezone", manifest.settings["timezone"] != "UTC")
     has_zone = stored_zone or "timezone" in values

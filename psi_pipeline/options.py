@@ -14,6 +14,7 @@ class Group(Enum):
     """A command takes whole groups of options."""
 
     DATABASE = auto()
+    NEIGHBORS = auto()
     RUNNING = auto()
     GROWING = auto()
     COMPARING = auto()
@@ -27,6 +28,7 @@ class Group(Enum):
 
 HEADINGS = {
     Group.DATABASE: "Running",
+    Group.NEIGHBORS: "Neighbours",
     Group.RUNNING: "Running",
     Group.GROWING: "Running",
     Group.COMPARING: "What counts as the same",

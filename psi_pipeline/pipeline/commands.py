@@ -1,6 +1,6 @@
 """The commands that go through the stages, and all that differs between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from psi_pipeline.matching.verdicts import NEW, QUERY
 from psi_pipeline.store.schemas import tables_of
@@ -12,6 +12,7 @@ class Command:
     outcome: str  # for the closing summary, with the counts of `runs` filled in
     role: int | None  # of its records in matching; None if they are not matched
     needs_database: bool = False  # matched with `--against`, and so never built on an earlier run
+    searches: bool = False  # for nearest neighbours; never built on an earlier run either
     guards_settings: bool = False  # other settings need --rebuild, rather than starting afresh
     refuses_events: str | None = None  # why
     needs_bulk: bool = False  # 2D materials are rejected
@@ -50,4 +51,17 @@ DENSITY = Command(
     partition_bytes=2**18,  # a crystal's densities cost a thousand times its fingerprint
     cluster_bytes=2**18,
 )
-COMMANDS = {command.name: command for command in (RUN, CHECK, DENSITY)}
+NEAREST = Command(
+    "nearest",
+    "{isolated} with no neighbour within reach, {rejected} rejected.",
+    NEW,
+    searches=True,
+    cluster_bytes=2**20,
+)
+COMMANDS = {command.name: command for command in (RUN, CHECK, DENSITY, NEAREST)}
+
+
+def command_named(name: str, has_database: bool) -> Command:
+    if COMMANDS[name].searches and has_database:
+        return replace(COMMANDS[name], role=QUERY, needs_database=True)
+    return COMMANDS[name]

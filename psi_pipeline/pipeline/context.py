@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from psi_pipeline.errors import UsageError
-from psi_pipeline.pipeline.commands import COMMANDS, Command
+from psi_pipeline.pipeline.commands import Command, command_named
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.tasks import Job
 from psi_pipeline.store.folder import Folder
@@ -43,7 +43,7 @@ def _starting_point(
             f"{folder} was made with other settings: {'; '.join(conflicts)}. "
             "Use the stored ones, another --out, or --rebuild to start again."
         )
-    if conflicts or request.rebuild or command.needs_database:
+    if conflicts or request.rebuild or command.needs_database or command.searches:
         return Manifest(command.name, runs=published.runs, last_part=published.last_part)
     return published
 
@@ -52,7 +52,7 @@ def _starting_point(
 def open_run(request: Request) -> Iterator[Run]:
     """Holds the folder's lock, and lets go of it and of the workers whatever happens."""
     started, folder = dt.datetime.now(dt.UTC), Folder(request.out)
-    command, database = COMMANDS[request.command], None
+    command, database = command_named(request.command, bool(request.against)), None
     if request.against:
         database = Database(Folder(request.against), load(Folder(request.against)))
     with ExitStack() as cleanup:

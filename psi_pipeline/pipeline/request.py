@@ -19,6 +19,16 @@ class Request:
     against: str | None = option(
         None, Group.DATABASE, "DIR", "The output folder of a `psi run`; it is not changed."
     )
+    count: int = option(
+        1, Group.NEIGHBORS, "N", "Neighbours for each record. Default 1.", bounds=(1, 1000)
+    )
+    reach: float = option(
+        10.0,
+        Group.NEIGHBORS,
+        "X",
+        "For crystals, look as far as so many times the limits. Default 10.",
+        bounds=(1, 1000),
+    )
     table: str | None = option(
         None, Group.SOURCES, "NAME", "The table to read, for a database URL."
     )

@@ -4,6 +4,7 @@ import gc
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import pyarrow as pa
@@ -14,6 +15,7 @@ from psi_pipeline.pipeline.context import Run, open_run
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.stages import enrol, fingerprint, index, match, plan, read, write
 from psi_pipeline.pipeline.stages.publish import Outcomes, publish
+from psi_pipeline.pipeline.stages.search import search
 from psi_pipeline.pipeline.summary import Summary
 from psi_pipeline.pipeline.tasks import InProcess, Workers
 from psi_pipeline.settings import Settings
@@ -107,6 +109,8 @@ def _execute(request: Request, allow_cluster: bool, stage: Stages) -> Summary:
         written = stage(
             "write", lambda: write.write(run, workers, enrolled, indexed, matched, admitted.rejects)
         )
+        if run.job.command.searches:
+            written = stage("search", partial(search, run, workers, written))
         outcomes = Outcomes(planned, was_read, new, enrolled, indexed, matched, written)
         return stage("publish", lambda: publish(run, outcomes, stage.seconds))
 

@@ -37,6 +37,7 @@ class Part:
     duplicates: int = 0
     repeats: int = 0  # records that are not `unique`
     novel_repeats: int = 0  # those of them that are not in a check's database
+    isolated: int = 0  # records for which `psi nearest` found no neighbour
     shifted: int = 0
     warned: int = 0
     warning: str = ""  # the first, as an example

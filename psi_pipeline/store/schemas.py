@@ -26,6 +26,7 @@ class Counts(NamedTuple):
     kept: int
     duplicates: int
     shifted: int
+    isolated: int
     rejected: int
     warned: int
     pairs_in_blocks: int
@@ -77,6 +78,20 @@ SCHEMAS = {
     "fingerprints": _schema(key=_TEXT, direction=_WHOLE, period=_REAL, starts=_REALS, ends=_REALS),
     "densities": _schema(key=_TEXT, direction=_WHOLE, k=_WHOLE, t=_REALS, psi=_REALS),
     "space_densities": _schema(key=_TEXT, id=_TEXT, k=_WHOLE, t=_REALS, psi=_REALS, error=_REAL),
+    "nearest": _schema(
+        key=_TEXT,
+        id=_TEXT,
+        rank=_WHOLE,
+        neighbor_key=_TEXT,
+        neighbor_id=_TEXT,
+        score=_REAL,
+        distance=_REAL,
+        strain=_REAL,
+        shift=_REAL,
+        mirrored=_FLAG,
+        missing=_WHOLE,
+        extra=_WHOLE,
+    ),
     "rejects": _schema(source=_TEXT, id=_TEXT, line=_WHOLE, reason=_TEXT),
     "passed_over": _schema(source=_TEXT, reason=_TEXT),
     "runs": _schema(
@@ -89,7 +104,7 @@ SCHEMAS = {
         settings=_TEXT,
         **dict.fromkeys(Counts._fields, _WHOLE),
         **dict.fromkeys(Rates._fields, _REAL),
-        **{f"{stage}_seconds": _REAL for stage in STAGES},
+        **{f"{stage}_seconds": _REAL for stage in (*STAGES, "search")},
     ),
 }
 
@@ -98,7 +113,12 @@ SCHEMAS = {
 STORED_REJECTS = pa.schema([("origin", _WHOLE), *SCHEMAS["rejects"], ("is_passed_over", _FLAG)])
 WHOLE_TABLES = ("rejects", "passed_over", "runs")  # the others have a file for each part
 _VERDICT_TABLES = ("records", "duplicates", "fingerprints", "densities")
-_TABLES = {"run": _VERDICT_TABLES, "check": _VERDICT_TABLES, "density": ("space_densities",)}
+_TABLES = {
+    "run": _VERDICT_TABLES,
+    "check": _VERDICT_TABLES,
+    "density": ("space_densities",),
+    "nearest": ("records", "duplicates", "nearest"),
+}
 
 
 def tables_of(command: str) -> tuple[str, ...]:

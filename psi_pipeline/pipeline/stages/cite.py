@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from psi_pipeline.pipeline.context import Run
-from psi_pipeline.pipeline.stages.match import Matched
+from psi_pipeline.pipeline.stages.match import VerdictFiles
 from psi_pipeline.pipeline.tasks import Job, Step, Workers
 from psi_pipeline.store.folder import Folder
 from psi_pipeline.store.identity import read_records
@@ -32,12 +32,12 @@ def cite_part(job: Job, task: CiteTask) -> Part:
 _CITE = Step("Copying matches", cite_part, Part)
 
 
-def cite(run: Run, workers: Workers, matched: Matched) -> list[Part] | None:
+def cite(run: Run, workers: Workers, verdicts: VerdictFiles) -> list[Part] | None:
     if not run.database:
         return None
     tasks = [
-        CiteTask(run.database.folder, part, matched.verdicts[part.kind])
+        CiteTask(run.database.folder, part, verdicts[part.kind])
         for part in run.database.manifest.parts
-        if matched.verdicts.get(part.kind)
+        if verdicts.get(part.kind)
     ]
     return [part for part in workers.map(_CITE, tasks) if part.size]

@@ -61,6 +61,7 @@ def _counts(outcomes: Outcomes) -> Counts:
         kept=records - duplicates,
         duplicates=duplicates,
         shifted=sum(part.shifted for part in parts),
+        isolated=sum(part.isolated for part in parts),
         empty_periods=outcomes.fingerprinted.empty_periods,
         rejected=outcomes.written.rejects.rejects.count,
         warned=sum(part.warned for part in parts),
@@ -113,6 +114,7 @@ def _stage_run_row(run: Run, summary: Summary, seconds: Mapping[str, float]) -> 
         **summary.counts._asdict(),
         **summary.rates._asdict(),
         **{f"{stage}_seconds": seconds[stage] for stage in STAGES},
+        "search_seconds": seconds.get("search"),
     }
     columns = {name: [value] for name, value in row.items()}
     file = manifest.write_parquet(run.job.folder, f"{WORK}/run.parquet", SCHEMAS["runs"], [columns])

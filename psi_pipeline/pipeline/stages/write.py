@@ -44,7 +44,7 @@ class WriteResult:
     staged: list[Staged]
 
 
-def _stage(job: Job, part: Part, pieces: _Pieces) -> WriteResult:
+def stage_tables(job: Job, part: Part, pieces: _Pieces) -> WriteResult:
     staged = []
     for name, columns in pieces.items():
         if columns or job.folder.exists(part_name(name, part.number)):
@@ -130,18 +130,18 @@ def write_verdicts(job: Job, task: WriteTask) -> WriteResult:
     part = replace(part, shifted=tables.count_shifted(kind, records, duplicates, job.settings))
     pieces: _Pieces = {"duplicates": []}
     pieces |= {name: [each] for name, each in columns.items()}
-    if task.with_curves:
+    if task.with_curves and "fingerprints" in job.command.tables:
         intervals, curves = kind.intervals(records), job.settings.densities
         pieces["fingerprints"] = [tables.fingerprint_table(records, intervals)]
         pieces["densities"] = tables.density_table(records, intervals, curves) if curves else []
-    return _stage(job, with_block_rows(job, part, records, keep, ~keep), pieces)
+    return stage_tables(job, with_block_rows(job, part, records, keep, ~keep), pieces)
 
 
 def write_space_densities(job: Job, task: WriteTask) -> WriteResult:
     records = read_records(job.folder, task.part)
     columns = tables.space_density_table(records, job.settings)
     warned = pc.sum(pc.not_equal(records["warnings"], "")).as_py()
-    return _stage(job, replace(task.part, warned=warned), {"space_densities": [columns]})
+    return stage_tables(job, replace(task.part, warned=warned), {"space_densities": [columns]})
 
 
 # By the first of a command's tables.
@@ -199,5 +199,5 @@ def write(
         parts=[written.get(part.number, part) for part in indexed.parts],
         rejects=listed,
         staged=[*staged, listed.rejects.staged, listed.passed_over.staged],
-        cited=cite(run, workers, matched),
+        cited=None if run.job.command.searches else cite(run, workers, matched.verdicts),
     )
