@@ -8,7 +8,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from psi_pipeline.api import Results, compare, deduplicate, export, features, space_densities
+    from psi_pipeline.api import (
+        Results,
+        compare,
+        deduplicate,
+        export,
+        features,
+        nearest,
+        space_densities,
+    )
     from psi_pipeline.density.sequence import PeriodicSequence
     from psi_pipeline.errors import PsiError
 
@@ -21,6 +29,7 @@ __all__ = [
     "deduplicate",
     "export",
     "features",
+    "nearest",
     "space_densities",
 ]
 _HOMES = {"PeriodicSequence": "density.sequence", "PsiError": "errors"}

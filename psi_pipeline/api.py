@@ -2,28 +2,31 @@
 
 import os
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from psi_pipeline.config import validate
+from psi_pipeline.config import for_command, require_scores, resolve, validate
 from psi_pipeline.crystals import space
 from psi_pipeline.crystals.radii import neighbor_radii
 from psi_pipeline.crystals.sheets import NO_DENSITIES
 from psi_pipeline.density.sequence import PeriodicSequence
 from psi_pipeline.errors import PsiError, UsageError
 from psi_pipeline.explain import frames
-from psi_pipeline.explain.comparison import compare_records, is_sheet
+from psi_pipeline.explain.comparison import explain_records, is_sheet
 from psi_pipeline.explain.loading import file_contents, load_records, scratch_request
+from psi_pipeline.explain.nearest_objects import nearest_in_memory
 from psi_pipeline.explain.objects import load_object, load_objects, object_contents
 from psi_pipeline.explain.records import CrystalRecord, Record, find_records
 from psi_pipeline.explain.verdict import Comparison
 from psi_pipeline.exporting.run import Exported, export_folder
 from psi_pipeline.kernels import Floats
+from psi_pipeline.matching.neighbors import Wanted
 from psi_pipeline.pipeline.records import PlacedReject
 from psi_pipeline.pipeline.request import Request
 from psi_pipeline.pipeline.run import execute
@@ -102,7 +105,50 @@ def compare(a: Any, b: Any, **options: Any) -> Comparison:
         one, other = load_records([os.fspath(a), os.fspath(b)], template)
     else:
         one, other = _record(a, "a", template), _record(b, "b", template)
-    return compare_records(one, other, template.settings)
+    return explain_records(one, other, template.settings)
+
+
+def _warn_of(rejects: Sequence[PlacedReject]) -> None:
+    if rejects:
+        first = f"{rejects[0].id or rejects[0].source}: {rejects[0].reason}"
+        warnings.warn(
+            f"records that could not be used: {len(rejects)}, such as {first}", stacklevel=3
+        )
+
+
+def _nearest_of_files(paths: Sequence[Any], template: Request) -> pd.DataFrame:
+    with tempfile.TemporaryDirectory(prefix="psi-") as out:
+        request = replace(template, inputs=tuple(map(os.fspath, paths)), out=out)
+        execute(for_command(request, "nearest"), allow_cluster=False)
+        rejects = read_public(Folder(out), "rejects").to_pylist()
+        _warn_of([PlacedReject(0, **row) for row in rejects])
+        return read_public(Folder(out), "nearest").to_pandas()
+
+
+def nearest(records: Any, against: Any = None, **options: Any) -> pd.DataFrame:
+    """The table `nearest`: what each record is nearly the same as. Options include `count`.
+
+    `records` is as for `deduplicate`. Neighbours are the kept records of `against`, which is an
+    output folder whose settings then apply, or objects like `records`; or else those of `records`,
+    outside each one's own group. Records that cannot be used are warned of, and have no row.
+    """
+    if _is_path(against):
+        options["against"] = against
+    template = resolve(None, {k: os.fspath(v) if _is_path(v) else v for k, v in options.items()})
+    require_scores(settings := template.settings)
+    records = list(records) if isinstance(records, Iterator) else records
+    paths = [records] if _is_path(records) else records
+    if isinstance(paths, list | tuple) and paths and all(map(_is_path, paths)):
+        if against is not None and not template.against:
+            raise UsageError("beside files, `against` must be an output folder")
+        return _nearest_of_files(paths, template)
+    loaded = others = load_objects(records, "records", settings)
+    if against is not None and not template.against:
+        others = load_objects(against, "against", settings)
+    _warn_of([*loaded.rejects, *(others.rejects if others is not loaded else ())])
+    database = Folder(against) if template.against else None if against is None else others
+    wanted = Wanted(template.count, template.reach)
+    return nearest_in_memory(loaded, database, wanted, settings).to_pandas()
 
 
 def features(records: Any, **options: Any) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from psi_pipeline.crystals import sheets
+from psi_pipeline.explain import crystal_changes, event_changes
 from psi_pipeline.explain.crystal_pairs import compare_crystals
 from psi_pipeline.explain.event_pairs import compare_events
 from psi_pipeline.explain.records import CrystalRecord, EventRecord, Record
@@ -64,3 +65,15 @@ def compare_records(a: Record, b: Record, settings: Settings) -> Comparison:
             found = apart("kind", "one is a crystal, and the other events")
     warnings = tuple(f"{record.id}: {record.warnings}" for record in (a, b) if record.warnings)
     return replace(found, a=a.id, b=b.id, warnings=warnings + found.warnings)
+
+
+def explain_records(a: Record, b: Record, settings: Settings) -> Comparison:
+    """The verdict; and if they are not duplicates, what differs at their best fit."""
+    found, changes = compare_records(a, b, settings), list[str]()
+    if found.duplicate or a.within != b.within:
+        return found
+    if isinstance(a, CrystalRecord) and isinstance(b, CrystalRecord):
+        changes = crystal_changes.changes_in_words(a, b, settings)
+    elif isinstance(a, EventRecord) and isinstance(b, EventRecord):
+        changes = list(event_changes.changes_in_words(a, b, settings))
+    return replace(found, changes=tuple(changes))

@@ -8,7 +8,6 @@ import numpy as np
 from psi_pipeline.events.confirm import confirm, psi_distance
 from psi_pipeline.events.model import Limits, Motif
 from psi_pipeline.events.sketch import label_classes
-from psi_pipeline.explain.event_changes import changes_in_words
 from psi_pipeline.explain.lines import Line, first_difference
 from psi_pipeline.explain.records import EventRecord
 from psi_pipeline.explain.verdict import Comparison, alike, apart
@@ -91,8 +90,6 @@ def _verdict(first: EventRecord, second: EventRecord, settings: Settings) -> Com
 
 def compare_events(first: EventRecord, second: EventRecord, settings: Settings) -> Comparison:
     found = _verdict(first, second, settings)
-    if not found.duplicate:
-        found = replace(found, changes=changes_in_words(first, second, settings))
     if settings.scale_free:
         return found
     is_like_span = math.isclose(first.intervals().period, second.intervals().period, rel_tol=1e-5)

@@ -40,6 +40,7 @@ class Comparison:
                 lines.append(f"  {label:<22}{amount(value, self.unit)}")
         if self.strain is not None:
             lines.append(f"  {'strain':<22}{self.strain:.3%}")
+        lines += [f"  {change}" for change in self.changes]
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
 

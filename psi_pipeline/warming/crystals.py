@@ -106,3 +106,9 @@ def filter_crowds(_folder: Path) -> None:
     screening.find_probes(_CUBES, tolerance, probes, rows)
     screen = screening.Screen(probes, screening.find_leaders(_CUBES, strain))
     screening.screen_pairs(_CUBES, screen, rows, tolerance, strain, rows)
+
+
+def find_neighbors(folder: Path) -> None:
+    file = _samples(folder)
+    api.nearest(file, reach=30)
+    api.compare(f"{file}#one", f"{file}#moved")
