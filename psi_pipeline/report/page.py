@@ -19,6 +19,7 @@ from psi_pipeline.matching.blocks import LOOKALIKE
 from psi_pipeline.pipeline.commands import COMMANDS
 from psi_pipeline.readers.sources.listing import OUTPUT_MARKER
 from psi_pipeline.report import overview
+from psi_pipeline.report.neighbors import neighbor_content
 from psi_pipeline.report.scenes import element_styles, scene_of
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.folder import Folder
@@ -30,6 +31,7 @@ from psi_pipeline.store.tables import read_public
 
 # The most entries in each list, and the bytes that it may take.
 _GROUPS, _CLOSE_CALLS, _LOOKALIKES = (2000, 5_000_000), (200, 2_000_000), (100, 1_000_000)
+_NEIGHBORS = 400, 3_000_000
 _MEMBERS, _LOOKALIKES_TRIED = 200, 500
 _MEASURES = ("psi_distance", "distance", "strain", "shift", "mirrored", "closeness")
 Entry = dict[str, Any]
@@ -100,7 +102,7 @@ def _kept_parts(folder: Folder, manifest: Manifest) -> tuple[Folder, list[Part]]
     return database, load(database).parts if database.exists(OUTPUT_MARKER) else []
 
 
-def _content(folder: Folder, manifest: Manifest) -> Entry:
+def _duplicate_content(folder: Folder, manifest: Manifest) -> Entry:
     settings = Settings.from_config(manifest.settings)
     records = read_public(folder, "records", ["key", "kind", "source", "psi_hash", "keep"])
     pairs = overview.with_context(read_public(folder, "duplicates"), records, settings)
@@ -132,14 +134,7 @@ def _content(folder: Folder, manifest: Manifest) -> Entry:
                 shown = {"reason": verdict.reason, "psi_distance": verdict.psi_distance}
             yield shown | scene_of(*pair, settings)
 
-    run = read_public(folder, "runs").sort_by("run")[-1:].to_pylist()[0]
     return {
-        "folder": str(folder),
-        "run": {
-            name: str(value)[:16] if name == "started" else value for name, value in run.items()
-        },
-        "settings": manifest.settings,
-        "elements": element_styles(),
         "groups": {"total": group_count, "rows": _within(drawn(groups), _GROUPS)},
         "calls": {
             "total": int((closeness > 1e-6).sum()),
@@ -151,6 +146,22 @@ def _content(folder: Folder, manifest: Manifest) -> Entry:
         },
         "histograms": overview.histograms(pairs, settings),
         "sources": overview.source_pairs(pairs),
+    }
+
+
+def _content(folder: Folder, manifest: Manifest) -> Entry:
+    if COMMANDS[manifest.command].searches:
+        content = neighbor_content(folder, manifest)
+        for name in ("nearest", "isolated"):
+            content[name]["rows"] = _within(content[name]["rows"], _NEIGHBORS)
+    else:
+        content = _duplicate_content(folder, manifest)
+    run = read_public(folder, "runs").sort_by("run")[-1:].to_pylist()[0]
+    return content | {
+        "folder": str(folder),
+        "run": run | {"started": str(run["started"])[:16]},
+        "settings": manifest.settings,
+        "elements": element_styles(),
         "rejects": overview.rejects_by_reason(read_public(folder, "rejects")),
     }
 
@@ -169,7 +180,8 @@ def write_report(location: str) -> str:
     folder = Folder(location)
     content = read_tables(folder, _finished_content)
     assets = files(__package__) / "assets"
-    script = "".join((assets / name).read_text("utf-8") for name in ("draw.js", "page.js"))
+    own = "nearest.js" if COMMANDS[content["run"]["command"]].searches else "duplicates.js"
+    script = "".join((assets / name).read_text("utf-8") for name in ("draw.js", "page.js", own))
     before, after = (
         (assets / "page.html")
         .read_text("utf-8")

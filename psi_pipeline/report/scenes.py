@@ -12,10 +12,12 @@ from psi_pipeline.crystals.confirm import best_fit, shared_planes
 from psi_pipeline.crystals.lattice import index_of
 from psi_pipeline.crystals.occupancy import main_elements
 from psi_pipeline.crystals.species import ANY, MAIN_ELEMENT, SYMBOLS
+from psi_pipeline.explain.crystal_changes import REACH, crystal_changes
 from psi_pipeline.explain.crystal_pairs import cell_pairs
+from psi_pipeline.explain.event_changes import event_changes
 from psi_pipeline.explain.lines import Line, crystal_line, partner_lines
-from psi_pipeline.explain.records import CrystalRecord, Record
-from psi_pipeline.kernels import Floats
+from psi_pipeline.explain.records import CrystalRecord, EventRecord, Record
+from psi_pipeline.kernels import Flags, Floats
 from psi_pipeline.settings import Settings
 
 MOST_ATOMS, MOST_EVENTS, _MOST_CORNERS, _CURVES = 600, 200, 60, 4
@@ -35,7 +37,11 @@ def _curves(line: Line) -> list[dict[str, Any]]:
 
 
 def _cell_picture(
-    record: CrystalRecord, frame: Floats, matrix: Floats, translation: Floats
+    record: CrystalRecord,
+    frame: Floats,
+    matrix: Floats,
+    translation: Floats,
+    ringed: Flags | None = None,
 ) -> dict[str, Any]:
     """The atoms within a frame, whose coordinates the map takes to the crystal's own."""
     crystal, shares = record.crystal, record.crystals.shares
@@ -59,25 +65,26 @@ def _cell_picture(
         "cell": np.round(upright, 2).tolist(),
         "xyz": np.rint(points[nearest] * 100).astype(int).ravel().tolist(),  # pm
         "z": elements[site[nearest]].tolist(),
+        "ringed": [] if ringed is None else np.flatnonzero(ringed[site[nearest]]).tolist(),
         "cut": len(points) > MOST_ATOMS,
+    }
+
+
+def _timeline(record: Record) -> dict[str, Any]:
+    starts, ends, period = record.intervals()
+    return {
+        "starts": _short(starts[:MOST_EVENTS]),
+        "lengths": _short((ends - starts)[:MOST_EVENTS]),
+        "period": period,
     }
 
 
 @singledispatch
 def _pictures(kept: Record, other: Record, settings: Settings) -> dict[str, Any]:
     """Timelines, unless the kind has a picture of its own."""
-    both = [record.intervals() for record in (kept, other)]
-    timelines = [
-        {
-            "starts": _short(starts[:MOST_EVENTS]),
-            "lengths": _short((ends - starts)[:MOST_EVENTS]),
-            "period": period,
-        }
-        for starts, ends, period in both
-    ]
     return {
-        "timelines": timelines,
-        "curves": [_curves(Line.of(*intervals)) for intervals in both],
+        "timelines": [_timeline(kept), _timeline(other)],
+        "curves": [_curves(Line.of(*record.intervals())) for record in (kept, other)],
         "unit": "periods" if settings.scale_free else kept.unit,
     }
 
@@ -108,18 +115,56 @@ def _cells(kept: CrystalRecord, other: CrystalRecord, settings: Settings) -> dic
     }
 
 
+def _about(record: Record) -> dict[str, Any]:
+    return {
+        "id": record.id[:300],
+        "source": record.source[:300],
+        "formula": record.formula and record.formula[:300],
+        "size": record.size,
+        "warnings": record.warnings[:300],
+    }
+
+
 def scene_of(kept: Record, other: Record, settings: Settings) -> dict[str, Any]:
-    about = [
-        {
-            "id": record.id[:300],
-            "source": record.source[:300],
-            "formula": record.formula and record.formula[:300],
-            "size": record.size,
-            "warnings": record.warnings[:300],
-        }
-        for record in (kept, other)
-    ]
-    return _pictures(kept, other, settings) | {"records": about}
+    return _pictures(kept, other, settings) | {"records": [_about(kept), _about(other)]}
+
+
+def _marked_cells(
+    neighbor: CrystalRecord, record: CrystalRecord, score: float, settings: Settings
+) -> dict[str, Any]:
+    frame, same = neighbor.crystal.cell, (np.eye(3), np.zeros(3))
+    found = crystal_changes(neighbor, record, settings, max(REACH, 2 * score))
+    if found is None:
+        return {"cells": [_cell_picture(r, r.crystal.cell, *same) for r in (neighbor, record)]}
+    least = max(settings.tolerance, 0.8 * found.moves[1].max())
+    first, second = (moves > least for moves in found.moves)
+    placed = _cell_picture(record, frame, found.matrix, found.translation, second)
+    return {"cells": [_cell_picture(neighbor, frame, *same, first), placed]}
+
+
+def _marked_timelines(
+    neighbor: EventRecord, record: EventRecord, settings: Settings
+) -> dict[str, Any]:
+    first, second = _timeline(neighbor), _timeline(record)
+    if (found := event_changes(neighbor, record, settings)) is None:
+        return {"timelines": [first, second]}
+    first["unpaired"] = found.missing[:MOST_EVENTS].tolist()
+    second["unpaired"] = found.extra[:MOST_EVENTS].tolist()
+    second["moved"] = found.late[:MOST_EVENTS].tolist()
+    return {"timelines": [first, second], "late": len(found.late)}
+
+
+def marked_scene(
+    neighbor: Record, record: Record, score: float, settings: Settings
+) -> dict[str, Any]:
+    """With what differs at their best fit."""
+    match neighbor, record:
+        case CrystalRecord(), CrystalRecord():
+            pictures = _marked_cells(neighbor, record, score, settings) | {"unit": record.unit}
+        case EventRecord(), EventRecord():
+            unit = "periods" if settings.scale_free else record.unit
+            pictures = _marked_timelines(neighbor, record, settings) | {"unit": unit}
+    return pictures | {"records": [_about(neighbor), _about(record)]}
 
 
 def element_styles() -> list[tuple[str, str, float]]:

@@ -1,6 +1,7 @@
 import shutil
 
 import pytest
+from ase.build import bulk
 
 from psi_pipeline.explain.loading import load_records
 from psi_pipeline.explain.plots import KINDS, plot_record
@@ -8,7 +9,7 @@ from psi_pipeline.pipeline.request import Request
 from psi_pipeline.report import page as report_page
 from psi_pipeline.report.page import write_report
 from psi_pipeline.settings import Settings
-from tests.helpers import SAMPLES, run
+from tests.helpers import LOGS, SAMPLES, run, write_structures
 
 HTML_ID = "</script><img src=x onerror=alert(1)><b>/*DATA*/"
 
@@ -85,3 +86,25 @@ def test_plots_carry_units(tmp_path, spec, unit):
     for name, start in (("a.png", b"\x89PNG"), ("a.pdf", b"%PDF")):
         plot_record(record, str(tmp_path / name), "all", 2, 0, Settings())
         assert (tmp_path / name).read_bytes().startswith(start)
+
+
+def test_nearest_neighbours(tmp_path, browser_page):
+    salt = bulk("NaCl", "rocksalt", 5.64, cubic=True)
+    moved = salt.copy()
+    moved.positions[1] += [0, 0.3, 0]
+    crystals = {"salt": salt, HTML_ID: moved, "alone": bulk("Cu")}
+    inputs = write_structures(tmp_path / "in.jsonl", crystals), LOGS / "near_days.csv"
+    run(tmp_path / "out", *inputs, command="nearest", period="1d", split=True)
+    page = browser_page
+    page.goto(f"file://{write_report(str(tmp_path / 'out'))}")
+    assert page.locator("#scores svg").count() == 3 and "alone" in page.inner_text("#alone")
+    assert "3 × the limits" in page.inner_text("#nearest") and "1 moved" in page.inner_text(
+        "#nearest"
+    )
+    days = [text for text in page.locator("#isolated summary b").all_inner_texts() if "05-" in text]
+    assert days[0].endswith("05-09")
+    for summary in page.locator("#nearest summary").all():
+        summary.click()
+    for marked in ("circle[stroke='#b3261e']", "rect[fill='#b3261e']", "rect[fill='#7b3fb3']"):
+        page.wait_for_selector(f"#nearest {marked}", state="attached")
+    assert page.locator("img").count() == 0

@@ -1,7 +1,8 @@
 "use strict";
 // Pictures, as SVG. Text reaches the page only as text nodes, never as markup.
 const data = JSON.parse(document.getElementById("data").textContent);
-const KEPT = "#1f5fa8", OTHER = "#e07b00", CURVES = ["#1f77b4", "#d62728", "#2ca02c", "#9467bd", "#8c564b"];
+const KEPT = "#1f5fa8", OTHER = "#e07b00", UNPAIRED = "#b3261e", MOVED = "#7b3fb3";
+const CURVES = ["#1f77b4", "#d62728", "#2ca02c", "#9467bd", "#8c564b"];
 
 function fill(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
@@ -45,20 +46,23 @@ function xAxis(x, y, end, title) {
   ];
 }
 
-function drawHistogram({ limit, unit, counts }) {
-  const top = Math.max(...counts), x = (v) => 55 + (v / limit) * 310, width = 310 / counts.length;
+// The axis ends at the limit, unless `end` is given.
+function drawHistogram({ limit, end = limit, unit, counts }, what) {
+  const top = Math.max(...counts), [name, size] = axisUnit(end, unit);
+  const x = (v) => 55 + (v / (end / size)) * 310, width = 310 / counts.length;
   const bars = counts.map((n, i) => {
     const height = n && Math.max(2, (n / top) * 130);
     const attributes = { x: 55 + i * width, y: 160 - height, width: width - 1, height, fill: KEPT };
-    return svg("rect", attributes, svg("title", {}, `${count(n)} duplicates`));
+    return svg("rect", attributes, svg("title", {}, `${count(n)} ${what}`));
   });
-  const marks = [[limit / 2, "half the limit", "4 3"], [limit, "limit", "none"]].map(([v, text, dash]) => [
-    segment(x(v), 18, x(v), 160, "#b3261e", { "stroke-dasharray": dash }),
-    label(x(v), 13, text),
+  const lines = [end === limit && [limit / 2, "half the limit", "4 3"], limit != null && [limit, "limit", "none"]];
+  const marks = lines.filter(Boolean).map(([v, text, dash]) => [
+    segment(x(v / size), 18, x(v / size), 160, UNPAIRED, { "stroke-dasharray": dash }),
+    label(x(v / size), 13, text),
   ]);
   return svg("svg", { viewBox: "0 0 390 200", role: "img" }, bars, marks,
-    xAxis(x, 160, limit, unit || "the data's unit"), label(50, 34, count(top), "end"), label(50, 160, "0", "end"),
-    label(0, 0, "duplicates", "middle", { transform: "translate(30 100) rotate(-90)" }));
+    xAxis(x, 160, end / size, name), label(50, 34, count(top), "end"), label(50, 160, "0", "end"),
+    label(0, 0, what, "middle", { transform: "translate(30 100) rotate(-90)" }));
 }
 
 function drawCurves([mine, theirs], unit) {
@@ -79,8 +83,8 @@ function drawCurves([mine, theirs], unit) {
     segment(42, 25, 42, 235, "#8a94a6"), xAxis(x, 235, last / size, `growth t (${name})`));
 }
 
-function drawTimelines(pair) {
-  const [mine, theirs] = pair.timelines, rows = [["kept", mine, KEPT], [pair.reason ? "also kept" : "duplicate", theirs, OTHER]];
+function drawTimelines(pair, titles) {
+  const [mine, theirs] = pair.timelines, rows = [[titles[0], mine, KEPT], [titles[1], theirs, OTHER]];
   const whole = pair.timelines.every((line, i) => line.starts.length === pair.records[i].size);
   if (pair.shift != null && whole) {
     const back = (start, i) => pair.mirrored ? pair.shift - start - theirs.lengths[i] : start - pair.shift;
@@ -97,14 +101,15 @@ function drawTimelines(pair) {
       if (stop < 0 || start >= end) continue;
       const free = laneEnds.findIndex((until) => until <= start), lane = free < 0 ? laneEnds.length : free;
       laneEnds[lane] = stop;
-      bars.push([x(Math.max(start, 0) / size), x(Math.min(stop, end) / size), lane]);
+      bars.push([x(Math.max(start, 0) / size), x(Math.min(stop, end) / size), lane,
+        line.unpaired?.includes(i) ? UNPAIRED : line.moved?.includes(i) ? MOVED : color]);
     }
     const top = 8 + row * 62, height = Math.min(22, 50 / laneEnds.length);
     return [
       svg("rect", { x: 95, y: top - 2, width: 435, height: 54, fill: "#f1f4f8" }), label(88, top + 29, title, "end"),
-      bars.map(([left, right, lane]) => svg("rect", {
+      bars.map(([left, right, lane, fill]) => svg("rect", {
         x: left, y: top + 25 + (lane - laneEnds.length / 2) * height, width: Math.max(right - left - 0.5, 1.5),
-        height: height * 0.85, fill: color,
+        height: height * 0.85, fill,
       })),
     ];
   });
@@ -116,8 +121,8 @@ function drawTimelines(pair) {
 function drawCells(cells) {
   const view = { yaw: 0.45, pitch: 0.35 }, canvases = cells.map(() => svg("svg", { viewBox: "0 0 360 275", class: "cell", role: "img" }));
   const corner = (cell, n) => [0, 1, 2].map((axis) => cell.reduce((sum, row, i) => sum + ((n >> i) & 1) * row[axis], 0));
-  const models = cells.map(({ cell, xyz, z }) => {
-    const atoms = z.map((element, i) => ({ at: xyz.slice(3 * i, 3 * i + 3).map((pm) => pm / 100), style: data.elements[element] }));
+  const models = cells.map(({ cell, xyz, z, ringed = [] }) => {
+    const atoms = z.map((element, i) => ({ at: xyz.slice(3 * i, 3 * i + 3).map((pm) => pm / 100), style: data.elements[element], isRinged: ringed.includes(i) }));
     const apart = (a, b) => Math.hypot(...a.at.map((v, axis) => v - b.at[axis]));
     const bonds = atoms.flatMap((a, i) => atoms.slice(0, i).filter((b) => apart(a, b) < 1.15 * (a.style[2] + b.style[2])).map((b) => [a.at, b.at]));
     const corners = [0, 1, 2, 3, 4, 5, 6, 7].map((n) => corner(cell, n));
@@ -135,8 +140,8 @@ function drawCells(cells) {
       const place = (point) => { const [a, b, depth] = turned(point, centre); return [180 + a * zoom, 130 - b * zoom, depth]; };
       const join = (p, q, ...style) => segment(...place(p).slice(0, 2), ...place(q).slice(0, 2), ...style);
       const edges = corners.flatMap((p, n) => [1, 2, 4].filter((bit) => !(n & bit)).map((bit) => join(p, corners[n | bit], "#9fb0c8")));
-      const balls = atoms.map((atom) => [...place(atom.at), atom.style]).sort((p, q) => p[2] - q[2]).map(([cx, cy, , [, color, radius]]) =>
-        svg("circle", { cx, cy, r: Math.max(1.6, 0.3 * radius * zoom), fill: color, stroke: "#333", "stroke-width": 0.5 }));
+      const balls = atoms.map((atom) => [...place(atom.at), atom.style, atom.isRinged]).sort((p, q) => p[2] - q[2]).map(([cx, cy, , [, color, radius], isRinged]) =>
+        svg("circle", { cx, cy, r: Math.max(1.6, 0.3 * radius * zoom), fill: color, stroke: isRinged ? UNPAIRED : "#333", "stroke-width": isRinged ? 3.5 : 0.5 }));
       const legend = [...new Set(atoms.map((atom) => atom.style))].sort().slice(0, 8).map(([symbol, color], n) =>
         [svg("circle", { cx: 12 + 42 * n, cy: 264, r: 5, fill: color, stroke: "#333", "stroke-width": 0.5 }), label(20 + 42 * n, 268, symbol, "start")]);
       canvases[i].replaceChildren();
