@@ -5,7 +5,17 @@ import os
 import platform
 from pathlib import Path
 
-from benchmarks import agreement, crowds, first_run, formats, quality, remote, series, speed
+from benchmarks import (
+    agreement,
+    crowds,
+    first_run,
+    formats,
+    nearest,
+    quality,
+    remote,
+    series,
+    speed,
+)
 from benchmarks.measure import psi
 
 SECTIONS = {
@@ -15,6 +25,7 @@ SECTIONS = {
         *(speed.pairs, speed.incremental, speed.scaling, speed.many_events, speed.densities),
         *(speed.five_million, series.series, crowds.frames, crowds.orderings, crowds.frameworks),
         *(formats.formats, first_run.first_run, remote.small_objects),
+        *(nearest.nearest_crystals, nearest.nearest_days),
         *(quality.peers_on_twins, quality.planted_pairs, quality.alloys),
         agreement.agreement,
     )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+from ase import Atoms
 from ase.build import bulk
 from ase.geometry import cell_to_cellpar
 
@@ -56,6 +57,11 @@ def bare_parse(text):
     parameters = np.array([float(block.find_value(f"_cell_{name}")) for name in names])
     axes = [list(block.find_values(f"_atom_site_fract_{axis}")) for axis in "xyz"]
     return parameters, list(block.find_values("_atom_site_type_symbol")), np.array(axes, float).T
+
+
+def atoms_of(text):
+    parameters, symbols, fractional = bare_parse(text)
+    return Atoms(symbols, scaled_positions=fractional, cell=parameters, pbc=True)
 
 
 @cache

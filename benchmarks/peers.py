@@ -22,8 +22,8 @@ def parse_only(texts):
         list(block.find_values("_atom_site_fract_x"))
 
 
-def pdd_route(texts, limit=0.03):
-    """Each record's group: PDD with k = 100, a k-d tree on AMD by formula, then EMD."""
+def _pdds(texts):
+    """Each record's PDD with k = 100, and the records of each formula."""
     import amd
 
     pdds, by_formula = [], defaultdict(list)
@@ -33,6 +33,31 @@ def pdd_route(texts, limit=0.03):
         pdds.append(amd.PDD(amd.PeriodicSet(fractional % 1 @ cell, cell), 100))
         units = gcd(*counts.values())
         by_formula[tuple(sorted((z, n // units) for z, n in counts.items()))].append(i)
+    return pdds, by_formula
+
+
+def pdd_neighbors(texts, queries, count=10):
+    """For each query, the nearest of its formula by a k-d tree on AMD, in the order of EMD."""
+    import amd
+
+    (pdds, by_formula), (asked, asking) = _pdds(texts), _pdds(queries)
+    found = [[] for _ in queries]
+    for formula in asking.keys() & by_formula.keys():
+        rows = by_formula[formula]
+        tree = KDTree([amd.PDD_to_AMD(pdds[i]) for i in rows])
+        means = [amd.PDD_to_AMD(asked[i]) for i in asking[formula]]
+        _, nearest = tree.query(means, range(1, min(count, len(rows)) + 1), p=np.inf)
+        for query, near in zip(asking[formula], nearest):
+            distances = [amd.EMD(asked[query], pdds[rows[j]]) for j in near]
+            found[query] = [rows[j] for j in near[np.argsort(distances)]]
+    return found
+
+
+def pdd_route(texts, limit=0.03):
+    """Each record's group: a k-d tree on AMD by formula, then EMD."""
+    import amd
+
+    pdds, by_formula = _pdds(texts)
     groups = list(range(len(texts)))
     for rows in by_formula.values():
         means = np.array([amd.PDD_to_AMD(pdds[i]) for i in rows])
