@@ -149,7 +149,7 @@ def _near_shift(a: Motif, b: Motif, limits: Limits) -> tuple[float, float]:
 
 
 @leaf
-def _comes_first(a: Motif, b: Motif) -> bool:
+def comes_first(a: Motif, b: Motif) -> bool:
     """A fixed order, so that the verdict is the same either way."""
     if len(a.starts) != len(b.starts):
         return len(a.starts) < len(b.starts)
@@ -167,7 +167,7 @@ def confirm(a: Motif, b: Motif, limits: Limits) -> Fit:
     if len(a.starts) == 0 or len(b.starts) == 0:
         return Fit(len(a.starts) == len(b.starts), 0.0, 0.0, False)
     exact = limits.tolerance == 0 and a.slack == 0 and b.slack == 0
-    forward = exact or _comes_first(a, b)
+    forward = exact or comes_first(a, b)
     one, other = (a, b) if forward else (b, a)
     for flip in range(2 if limits.mirrors else 1):
         moving = mirrored(one) if flip else one
