@@ -118,11 +118,12 @@ class _Outage:
 _OUTAGE = _Outage()
 
 
-def patiently(action: Callable[[], Result], what: str) -> Result:
+def patiently(action: Callable[[], Result], what: str, own_limit: float | None = None) -> Result:
     """Repeat `action` while it fails in a passing way, for PSI_RETRY_SECONDS; then raise GaveUp.
 
     `what` names the place, without secrets, as in "s3://lab/psi". An error's `retry_after` is
-    the least pause, in seconds. Other errors are raised as they are.
+    the least pause, in seconds. Other errors are raised as they are. An action that gives up
+    sooner by itself says when, in `own_limit`.
     """
     patience, pause, deadline = retry_seconds(), _FIRST_PAUSE, None
     with ExitStack() as stack:
@@ -143,7 +144,7 @@ def patiently(action: Callable[[], Result], what: str) -> Result:
             if asked > left:
                 raise GaveUp(errno.ETIMEDOUT, f"{trouble}, and asks for a wait of {asked:g} s")
             if is_first:
-                line = f"psi: {trouble}; trying again for up to {patience:g} s"
+                line = f"psi: {trouble}; trying again for up to {own_limit or patience:g} s"
                 stack.enter_context(_OUTAGE.waiting(line))
             # The jitter keeps a cluster's workers from all coming back at once.
             time.sleep(max(asked, min(pause * random.uniform(0.5, 1), left)))

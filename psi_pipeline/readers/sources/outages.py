@@ -51,7 +51,7 @@ class _Tries:
 
     def __init__(self, location: str, share: float, progress: Callable[[], int]) -> None:
         usual = retry_seconds() if is_s3(location) else min(retry_seconds(), _SHORT_PATIENCE)
-        self._patience, self._may_ask = usual * share, _LONGEST_ASKED * share
+        self.patience, self._may_ask = usual * share, _LONGEST_ASKED * share
         self._location, self._progress = location, progress
         self._deadline: float | None = None
         self.reason, self.was_silent = "", False
@@ -69,7 +69,7 @@ class _Tries:
             self.was_silent = isinstance(error, TimeoutError)
             asked = getattr(error, "retry_after", 0.0)
         now = time.monotonic()
-        self._deadline = (self._deadline or now + self._patience) + asked
+        self._deadline = (self._deadline or now + self.patience) + asked
         self._may_ask -= asked
         if asked:
             self.reason += f", and asks for a wait of {asked:.0f} s"
@@ -93,7 +93,7 @@ def ride_out(
         tries = _Tries(location, 0.25**trouble.failures, progress)
         try:
             with suppress(_Advanced):
-                result = patiently(partial(tries, action), host)
+                result = patiently(partial(tries, action), host, tries.patience)
                 _troubles.pop(host, None)
                 return result
         except GaveUp:
