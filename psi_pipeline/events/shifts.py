@@ -22,6 +22,7 @@ from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
 EXACT_PAIRS = 10_000  # with more pairs of events than this, only some vote
 _VOTERS, _TRIES = 48, 24  # then so many of one side's events do, and so many shifts are tried
+_LANDMARKS = 4  # of each side; the shifts that pair these are tried too
 TIE = 1e-12  # of the circle: costs that differ by less are equal
 
 
@@ -161,6 +162,25 @@ def improved_at(a: Laid, b: Laid, move: Move, rules: Rules, best: Best) -> Best:
 
 
 @kernel
+def _landmarks(events: Laid, sign: float, circle: float) -> Floats:
+    """The midpoints after the least usual gaps, in this direction of time.
+
+    In a regular beat most shifts get as many votes, and only its flaws tell them apart.
+    """
+    middles, n = events.middles, len(events.middles)
+    oddness, found = np.empty(n), np.empty(min(n, _LANDMARKS))
+    for i in range(n):
+        gap = wrapped(sign * (middles[i] - middles[(i - int(sign)) % n]), circle)
+        oddness[i] = abs(gap - circle / n)
+    for k in range(len(found)):
+        oddest = 0
+        for i in range(n):
+            oddest = i if oddness[i] > oddness[oddest] else oddest
+        found[k], oddness[oddest] = sign * middles[oddest], -1.0
+    return found
+
+
+@kernel
 def improved(a: Laid, b: Laid, sign: float, rules: Rules, best: Best) -> Best:
     """`best`, or the cheapest move in this direction of time if that is cheaper."""
     n, prices = len(a.middles), rules.prices
@@ -177,4 +197,11 @@ def improved(a: Laid, b: Laid, sign: float, rules: Rules, best: Best) -> Best:
             move = Move(_take_shift(ballot, k, rules.slack), sign)
             best, turn = improved_at(a, b, move, rules, best), turn + 1
         ballot.heads[k], tries = -1, tries + turn
+    if not is_exact and best.cost > 0:
+        theirs = _landmarks(b, 1.0, prices.circle)
+        for mine in _landmarks(a, sign, prices.circle):
+            for other in theirs:
+                low, high = _allowed_around(wrapped(other - mine, prices.circle), rules)
+                if low == high:
+                    best = improved_at(a, b, Move(low, sign), rules, best)
     return Best(best.cost, best.move, best.work + work)
