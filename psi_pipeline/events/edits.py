@@ -95,6 +95,14 @@ def _weight(motif: Motif, prices: Prices) -> float:
     return prices.fee * len(motif.starts) + prices.share * ticks / motif.scale
 
 
+def weights_of(sequences: Sequences) -> Floats:
+    """Each record's distance from one without events."""
+    sizes = np.diff(sequences.offsets)
+    fees = sequences.periods / np.maximum(_FEES_PER_PERIOD, _FEES_PER_SPACING * sizes)
+    lengths = np.bincount(np.repeat(np.arange(len(sizes)), sizes), sequences.lengths, len(sizes))
+    return np.asarray((fees * sizes + _SHARE * lengths) / sequences.scales)
+
+
 @leaf
 def _least_cost(a: Motif, b: Motif, frame: Frame) -> float:
     """A lower bound from the numbers of events and their total lengths."""

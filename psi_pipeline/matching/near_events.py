@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.events.assignment import Move
-from psi_pipeline.events.edits import best_move, edits_at, whole_at
+from psi_pipeline.events.edits import best_move, edits_at, weights_of, whole_at
 from psi_pipeline.events.model import Limits, Sequences
 from psi_pipeline.events.shifts import TIE
 from psi_pipeline.events.spectra import motif_keys, spectra
@@ -18,14 +18,16 @@ from psi_pipeline.settings import Settings
 class _Effort(NamedTuple):
     """A search ends with its shortlist, or when its work is spent, in the steps of `Best.work`."""
 
-    shortlist: int
+    likest: int  # so many are listed for their features
+    lightest: int  # and so many for having the fewest and shortest events
     work: int
 
 
 _SMALL_CLASS = 2_000  # kept records
-_THOROUGH = _Effort(_SMALL_CLASS, 200_000_000)  # in a small class
-_QUICK = _Effort(96, 300_000)  # in a large one
-_FURTHER = _Effort(2_000, 4_000_000)  # if the quick look found nothing near
+_THOROUGH = _Effort(_SMALL_CLASS, 100, 1_000_000_000)  # in a small class
+_QUICK = _Effort(96, 0, 300_000)  # in a large one
+_FURTHER = _Effort(1_500, 1_500, 4_000_000)  # if the quick look found nothing near
+_NEAR, _FEW = 0.4, 5  # a share of the query's weight; with so few events, only 0 is near
 _LEAST_MEASURED = 8  # beyond the number wanted, whatever the work
 _SAME_MOTIF = 8  # kept records that are measured for having the query's motif key
 _SAMPLE_STEP = 8  # of the records that set a shortlist's threshold
@@ -85,15 +87,24 @@ def _least(values: Array, count: int) -> Ints:
     return places[np.argsort(values[places], kind="stable")[: 2 * count]]
 
 
+class _Summaries(NamedTuple):
+    """By row."""
+
+    features: Array
+    keys: Floats
+    weights: Floats
+
+
 class _Class:
     """The kept records from row `low` up to `high`."""
 
-    def __init__(self, features: Array, keys: Floats, low: int, high: int) -> None:
-        self._features, self._keys, self._low = features, keys, low
-        self._kept = features[low:high]
+    def __init__(self, summaries: _Summaries, low: int, high: int) -> None:
+        self._features, self._keys, weights = summaries
+        self._low, self._kept = low, self._features[low:high]
         self._half_norms = np.einsum("ij,ij->i", self._kept, self._kept) / 2
-        self._by_key = low + np.argsort(keys[low:high], kind="stable")
-        self._sorted_keys = keys[self._by_key]
+        self._by_key = low + np.argsort(self._keys[low:high], kind="stable")
+        self._sorted_keys = self._keys[self._by_key]
+        self._by_weight = low + np.argsort(weights[low:high], kind="stable")
 
     def unlikeness(self, rows: range) -> Iterator[tuple[int, Array]]:
         """For each query, values that order the kept records by the distance of their features."""
@@ -103,44 +114,47 @@ class _Class:
             for row, product in enumerate(products, first):
                 yield row, self._half_norms - product
 
-    def shortlist(self, row: int, unlikeness: Array, count: int, excluded: int) -> Ints:
+    def shortlist(self, row: int, unlikeness: Array, effort: _Effort, wanted: int) -> Ints:
+        """Those that may have its motif, then the likest and the lightest by turns.
+
+        A record that is like no other is nearest to one with few events, which all find partners.
+        """
         key = self._keys[row]
         low, high = np.searchsorted(self._sorted_keys, [key * (1 - 1e-8), key * (1 + 1e-8)])
         twins = self._by_key[low : min(high, low + _SAME_MOTIF)]
-        others = self._low + _least(unlikeness, count)
-        if len(twins):
-            others = np.concatenate([twins, others[~np.isin(others, twins)]])
-        return others[others != excluded]
+        likest = self._low + _least(unlikeness, effort.likest + _SAMPLE_STEP * wanted)
+        lightest = self._by_weight[: effort.lightest]
+        turns = np.concatenate(
+            [-np.ones(len(twins)), *map(np.arange, map(len, (likest, lightest)))]
+        )
+        listed = np.concatenate([twins, likest, lightest])[np.argsort(turns, kind="stable")]
+        return listed[np.sort(np.unique(listed, return_index=True)[1])]
 
 
-def _is_near(measures: Floats, count: int, size: int) -> bool:
+def _is_near(measures: Floats, wanted: int, size: int, weight: float) -> bool:
     """Whether all neighbours are so like the query that chance is unlikely to do better."""
-    if len(measures) < count:
-        return False
-    score, _, _, _, missing, extra = measures[-1]
-    return bool(score == 0 or (size > 5 and missing + extra <= size / 5))
+    return len(measures) == wanted and measures[-1, 0] <= _NEAR * weight * (size > _FEW)
 
 
 def nearest_sequences(
     sequences: Sequences, candidates: Candidates, count: int, settings: Settings
 ) -> Neighbors:
     limits, sizes = Limits.of(settings), np.diff(sequences.offsets)
-    features, keys = spectra(sequences, limits), motif_keys(sequences)
+    summaries = _Summaries(spectra(sequences, limits), motif_keys(sequences), weights_of(sequences))
     rows, others = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     measures = [np.empty((0, len(_MEASURES)))]
     offsets = candidates.offsets.tolist()
     for low, middle, high in zip(offsets, candidates.first_queries.tolist(), offsets[1:]):
         if not low < middle < high:
             continue
-        kept, wanted = _Class(features, keys, low, middle), min(count, middle - low)
+        kept, wanted = _Class(summaries, low, middle), min(count, middle - low)
         efforts = (_THOROUGH,) if middle - low <= _SMALL_CLASS else (_QUICK, _FURTHER)
         for row, unlikeness in kept.unlikeness(range(middle, high)):
-            for length, work in efforts:
-                listed = kept.shortlist(
-                    row, unlikeness, length + _SAMPLE_STEP * wanted, candidates.excluded[row]
-                )
-                best, found = _search(sequences, row, listed, wanted, work, limits)
-                if _is_near(found, wanted, sizes[row]):
+            for effort in efforts:
+                listed = kept.shortlist(row, unlikeness, effort, wanted)
+                listed = listed[listed != candidates.excluded[row]]
+                best, found = _search(sequences, row, listed, wanted, effort.work, limits)
+                if _is_near(found, wanted, sizes[row], summaries.weights[row]):
                     break
             rows.append(np.full(len(best), row))
             others.append(best)
