@@ -26,7 +26,7 @@ class _Effort(NamedTuple):
 _SMALL_CLASS = 2_000  # kept records
 _THOROUGH = _Effort(_SMALL_CLASS, 100, 1_000_000_000)  # in a small class
 _QUICK = _Effort(96, 0, 300_000)  # in a large one
-_FURTHER = _Effort(1_500, 1_500, 4_000_000)  # if the quick look found nothing near
+_FURTHER = _Effort(1_500, 1_500, 4_000_000)  # unless what the quick look found stands out
 _NEAR, _FEW = 0.4, 5  # a share of the query's weight; with so few events, only 0 is near
 _LEAST_MEASURED = 8  # beyond the number wanted, whatever the work
 _SAME_MOTIF = 8  # kept records that are measured for having the query's motif key
@@ -131,9 +131,13 @@ class _Class:
         return listed[np.sort(np.unique(listed, return_index=True)[1])]
 
 
-def _is_near(measures: Floats, wanted: int, size: int, weight: float) -> bool:
-    """Whether all neighbours are so like the query that chance is unlikely to do better."""
-    return len(measures) == wanted and measures[-1, 0] <= _NEAR * weight * (size > _FEW)
+def _stand_out(scores: Floats, wanted: int, size: int, weight: float) -> bool:
+    """Whether the wanted ones are nearer than chance would bring, and the runner-up is not.
+
+    If it is too, the query is in a crowd of near copies, which features order only roughly.
+    """
+    near = np.count_nonzero(scores <= _NEAR * weight * (size > _FEW))
+    return near == wanted or np.count_nonzero(scores == 0) >= wanted
 
 
 def nearest_sequences(
@@ -148,16 +152,16 @@ def nearest_sequences(
         if not low < middle < high:
             continue
         kept, wanted = _Class(summaries, low, middle), min(count, middle - low)
-        efforts = (_THOROUGH,) if middle - low <= _SMALL_CLASS else (_QUICK, _FURTHER)
         for row, unlikeness in kept.unlikeness(range(middle, high)):
-            for effort in efforts:
+            for effort in (_THOROUGH,) if middle - low <= _SMALL_CLASS else (_QUICK, _FURTHER):
                 listed = kept.shortlist(row, unlikeness, effort, wanted)
                 listed = listed[listed != candidates.excluded[row]]
-                best, found = _search(sequences, row, listed, wanted, effort.work, limits)
-                if _is_near(found, wanted, sizes[row], summaries.weights[row]):
+                asked = wanted + (effort is _QUICK)
+                best, found = _search(sequences, row, listed, asked, effort.work, limits)
+                if _stand_out(found[:, 0], wanted, sizes[row], summaries.weights[row]):
                     break
-            rows.append(np.full(len(best), row))
-            others.append(best)
-            measures.append(found)
+            rows.append(np.full(len(best[:wanted]), row))
+            others.append(best[:wanted])
+            measures.append(found[:wanted])
     columns = dict(zip(_MEASURES, np.concatenate(measures).T.copy()))
     return Neighbors.of(np.concatenate(rows), np.concatenate(others), **columns)
