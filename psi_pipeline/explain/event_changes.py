@@ -13,7 +13,8 @@ from psi_pipeline.readers.events.spellings import amount
 from psi_pipeline.settings import Settings
 
 _MOST_NAMED = 3  # events of each sort
-_DAY = 86400
+_DAY, _WEEK = 86400, 604800
+_WEEKDAYS = ("Thu", "Fri", "Sat", "Sun", "Mon", "Tue", "Wed")  # weeks are stored from the epoch
 
 
 class EventChanges(NamedTuple):
@@ -77,13 +78,21 @@ def _clock(seconds: float) -> str:
     return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}{tail}"
 
 
+def _day(start: float, period: float, is_log: bool) -> str:
+    """A log is stored folded on its period, which loses its dates."""
+    number = int(start // _DAY)
+    if period % _WEEK == 0:
+        return f"{_WEEKDAYS[number % 7]} "
+    return "" if is_log or period == _DAY else f"day {number + 1} "
+
+
 def _when(record: EventRecord, place: int, unit: str) -> str:
     """By the clock where the period is whole days, and else from the period's beginning."""
     (start, end), period = _span(record, place), record.intervals().period
     if unit != "s" or period % _DAY:
         first, last = (amount(t, unit) if unit else f"{t:.10g}" for t in (start, end))
         return first if start == end else f"{first} to {last}"
-    day = f"day {start // _DAY + 1:.0f} " if period > _DAY else ""
+    day = _day(start % period, period, record.motif.is_log)
     if end - start >= _DAY:
         return f"{day}{_clock(start)} for {amount(end - start, unit)}"
     return day + _clock(start) + (f" to {_clock(end)}" if end > start else "")

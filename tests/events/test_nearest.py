@@ -211,3 +211,21 @@ def test_compare_names_the_event(day, line):
     pair = (f"{NEAR_DAYS}#press@2025-05-0{number}" for number in (5, day))
     fitted, *rest = psi.compare(*pair, period="1d", split=True).changes
     assert "no shift" in fitted and rest == [line]
+
+
+def test_compare_names_the_weekday_and_counts_the_rest():
+    usual = ["2025-05-05 08:00", "2025-05-07 09:00"]
+    more = [f"2025-05-09 {hour}:00:30" for hour in range(10, 15)]
+    frames = (pd.DataFrame({"start": starts}) for starts in (usual, usual + more))
+    assert psi.compare(*frames, period="1w").changes[1:] == (
+        "extra in the second: Fri 10:00:30; Fri 11:00:30; Fri 12:00:30; and 2 more",
+    )
+
+
+def test_logs_may_shift_by_whole_periods_under_max_shift():
+    times = pd.to_datetime(["2025-05-05 08:00", "2025-05-06 09:00", "2025-05-07 13:00"])
+    for delay, is_same in (("1D", True), ("3h", False)):
+        frame = pd.DataFrame({"id": [*"aaabbb"], "start": [*times, *(times + pd.Timedelta(delay))]})
+        settings = settings_of(period="1d", max_shift=0)
+        found = search(load_objects(frame, "logs", settings).records, 1, settings=settings)
+        assert (found.score[0] == 0) == is_same
