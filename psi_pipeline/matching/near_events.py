@@ -137,7 +137,7 @@ def _stand_out(scores: Floats, wanted: int, size: int, weight: float) -> bool:
     If it is too, the query is in a crowd of near copies, which features order only roughly.
     """
     near = np.count_nonzero(scores <= _NEAR * weight * (size > _FEW))
-    return near == wanted or np.count_nonzero(scores == 0) >= wanted
+    return bool(near == wanted or np.count_nonzero(scores == 0) >= wanted)
 
 
 def nearest_sequences(
