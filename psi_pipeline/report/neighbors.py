@@ -31,16 +31,25 @@ def _histogram(title: str, values: Floats, limit: float | None, unit: str) -> En
     return {"title": title, "end": end, "limit": limit, "unit": unit, "counts": counts}
 
 
-def _histograms(firsts: pa.Table, unit: str, settings: Settings) -> Iterator[Entry]:
-    scores, is_crystal = numbers(firsts["score"]), numbers(firsts["strain"].is_valid())
-    if is_crystal.any():
+def _histograms(
+    firsts: pa.Table, duplicates: pa.Table, unit: str, settings: Settings
+) -> Iterator[Entry]:
+    """`duplicates` are left of the limit; they stand in for the rows of their own groups."""
+
+    def both(name: str) -> Floats:
+        return np.concatenate([numbers(table[name]) for table in (firsts, duplicates)])
+
+    distances, strains = both("distance"), both("strain")
+    if (is_crystal := ~np.isnan(strains)).any():
+        scores = np.maximum(distances / settings.tolerance, strains / settings.strain)
         yield _histogram("Crystals: nearest score", scores[is_crystal], 1, "times the limits")
-    if not is_crystal.all():
-        yield _histogram("Events: nearest score", scores[~is_crystal], None, unit)
-    are_paired = pc.equal(pc.add(firsts["missing"], firsts["extra"]), 0).fill_null(False)
-    if len(distances := numbers(firsts["distance"].filter(are_paired).drop_null())):
+    if len(scores := numbers(firsts["score"].filter(firsts["strain"].is_null()))):
+        yield _histogram("Events: nearest score", scores, None, unit)
+    unpaired = numbers(pc.add(firsts["missing"], firsts["extra"]))
+    are_paired = ~is_crystal & (np.append(unpaired, np.zeros(len(duplicates))) == 0)
+    if are_paired.any():
         title = "Events: largest displacement, where none is missing or extra"
-        yield _histogram(title, distances, settings.event_tolerance, unit)
+        yield _histogram(title, distances[are_paired], settings.event_tolerance, unit)
 
 
 def _once_a_pair(rows: Iterable[Entry]) -> list[Entry]:
@@ -64,7 +73,10 @@ def neighbor_content(folder: Folder, manifest: Manifest) -> Entry:
     settings, rows = Settings.from_config(manifest.settings), read_public(folder, "nearest")
     firsts = rows.filter(pc.equal(rows["rank"], 1))
     records = read_public(folder, "records", ["key", "id", "formula", "keep"])
-    if not manifest.against:  # a duplicate would only repeat what its kept record shows
+    duplicates = read_public(folder, "duplicates", ["distance", "strain"])
+    if manifest.against:  # its matches are among the neighbours
+        duplicates = duplicates[:0]
+    else:  # a duplicate's rows would only repeat its kept record's
         records = records.filter(records["keep"])
         firsts = firsts.filter(pc.is_in(firsts["key"], single(records["key"])))
     alone = records.filter(pc.invert(pc.is_in(records["key"], single(firsts["key"]))))
@@ -88,7 +100,7 @@ def neighbor_content(folder: Folder, manifest: Manifest) -> Entry:
     units = {record.unit for record in own.values()} - {"Å"}
     unit = "periods" if settings.scale_free else units.pop() if len(units) == 1 else ""
     return {
-        "histograms": list(_histograms(firsts, unit, settings)),
+        "histograms": list(_histograms(firsts, duplicates, unit, settings)),
         "nearest": {"total": len(firsts), "rows": drawn(nearest)},
         "isolated": {"total": len(firsts), "rows": drawn(farthest)},
         "alone": {

@@ -157,12 +157,13 @@ def _content(folder: Folder, manifest: Manifest) -> Entry:
     else:
         content = _duplicate_content(folder, manifest)
     run = read_public(folder, "runs").sort_by("run")[-1:].to_pylist()[0]
-    return content | {
+    return {
         "folder": str(folder),
         "run": run | {"started": str(run["started"])[:16]},
         "settings": manifest.settings,
         "elements": element_styles(),
         "rejects": overview.rejects_by_reason(read_public(folder, "rejects")),
+        **content,
     }
 
 
