@@ -108,7 +108,7 @@ def filter_crowds(_folder: Path) -> None:
     screening.screen_pairs(_CUBES, screen, rows, tolerance, strain, rows)
 
 
-def find_neighbors(folder: Path) -> None:
+def find_nearest_crystals(folder: Path) -> None:
     file = _samples(folder)
     api.nearest(file, reach=30)
     api.compare(f"{file}#one", f"{file}#moved")

@@ -27,7 +27,7 @@ _FIRST_RUN: dict[str, tuple[Job, ...]] = {
 # Only `psi warm` compiles these ahead.
 _RARER: tuple[Job, ...] = (
     crystals.use_crystal_options,
-    crystals.find_neighbors,
+    crystals.find_nearest_crystals,
     crystals.filter_crowds,
     crystals.sample_space,
     events.use_event_options,
