@@ -23,6 +23,8 @@ export crystals -o kept.extxyz
 export crystals -o kept
 check data/generated.extxyz --against crystals -o checked
 report checked
+nearest data/relaxations data/events -o near --count 2
+report near
 run data/crystals -o loose --occupancy-tolerance 0.1 --ignore O --any-elements --layers
 report loose
 run data/crystals data/events -o by_psi --match psi --scale-free --radii neighbor

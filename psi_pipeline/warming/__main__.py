@@ -17,9 +17,9 @@ def _main(kind: str, folder: str) -> None:
     gc.set_threshold(200_000)  # the compiler makes millions of objects, and frees few
     from psi_pipeline.warming.jobs import jobs_for
 
-    for job in jobs_for(kind):
+    for number, job in enumerate(jobs_for(kind)):
         try:
-            (own := Path(folder, job.__name__)).mkdir()
+            (own := Path(folder, str(number))).mkdir()
         except FileExistsError:  # another process has taken this job
             continue
         job(own)
