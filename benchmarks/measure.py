@@ -21,7 +21,8 @@ class Measured(NamedTuple):
     run: dict  # the row of the `runs` table
 
     def stages(self):
-        return ", ".join(f"{k[:-8]} {v:.1f}" for k, v in self.run.items() if k.endswith("_seconds"))
+        timed = {k: v for k, v in self.run.items() if k.endswith("_seconds") and pd.notna(v)}
+        return ", ".join(f"{name[:-8]} {seconds:.1f}" for name, seconds in timed.items())
 
 
 def timed(function, *arguments):
