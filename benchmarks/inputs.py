@@ -104,7 +104,10 @@ def small_crystals(path, data, count, variety="mixed", seed=0):
             step, base = divmod(0 if variety == "copies" and slot % 2 else slot // 2, len(pool))
             parameters, symbols, fractional = pool[base]
             # Carbon alone needs more variants than one factor can give, so each edge gets one.
-            steps = [step % 7, step // 7 % 7, step // 49] if variety == "carbon" else [step] * 3
+            # The others grow to at most nine times their size, and then one edge grows alone.
+            steps = [step % 90 + step // 90, step % 90, step % 90]
+            if variety == "carbon":
+                steps = [step % 7, step // 7 % 7, step // 49]
             scaled = parameters * [*1.025 ** (np.array(steps) + seed / 2), 1, 1, 1]
             yield f"{seed}-{i}", cif_text(scaled, symbols, (fractional + rng.random(3)) % 1)
 
