@@ -177,7 +177,7 @@ def graph_ids(texts):
 
 
 def ferrox_groups(texts):
-    """Each record's group, by ferrox's StructureMatcher at its defaults, on all cores."""
+    """Each record's group, by ferrox's StructureMatcher at its defaults."""
     from ferrox import StructureMatcher
 
     documents = [json.dumps(each.as_dict(verbosity=0)) for each in _structures(texts)]
