@@ -3,6 +3,9 @@ BIN := .venv/bin
 # Where the public data sets lie, for `make benchmark`; see docs/benchmarks.md.
 DATA ?= ../public-data
 
+# Without bytecode, each process that a run or a test starts would take seconds longer.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo check test lint pytest benchmark soak
 
 demo: .venv/has-base
@@ -36,6 +39,6 @@ $(BIN)/python:
 
 .venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv; this takes a minute or two."
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile \
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		-c constraints.txt -e ".$(if $(filter base,$*),,[$*])"
 	@touch $@
