@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from benchmarks.nearest_days import random_days
 
 from benchmarks import inputs, peers
 from benchmarks.measure import psi, timed
+from benchmarks.nearest_days import random_days
 from benchmarks.speed import crystal_file
 from tests import planting
 

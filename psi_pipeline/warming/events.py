@@ -8,11 +8,12 @@ import numpy as np
 from psi_pipeline import api
 from psi_pipeline.density.sequence import PeriodicSequence
 from psi_pipeline.events.confirm import confirm, psi_distance
-from psi_pipeline.events.model import Limits, Motif, Sequences
-from psi_pipeline.explain.lines import Line
+from psi_pipeline.events.model import Limits, Sequences, motif_at
+from psi_pipeline.explain.lines import Line, first_difference
+from psi_pipeline.matching.events import group_sequences
 from psi_pipeline.matching.near_events import nearest_sequences
 from psi_pipeline.matching.neighbors import Candidates
-from psi_pipeline.matching.tree import build_tree
+from psi_pipeline.matching.verdicts import NEW, Rows
 from psi_pipeline.settings import Settings
 from psi_pipeline.warming.runs import run_and_report, written
 
@@ -34,27 +35,10 @@ def _samples(folder: Path) -> str:
     return written(folder / "events.csv", _SEQUENCES)
 
 
-def draw_curves(_folder: Path) -> None:
-    Line.of(np.zeros(1), np.ones(1), 2.0).curves(1)
-
-
-def report_events(folder: Path) -> None:
-    run_and_report(file := _samples(folder))
-    api.compare(f"{file}#one", f"{file}#other")  # as the report does for lookalikes
-
-
-def confirm_motifs(_folder: Path) -> None:
-    """It makes its own arguments, so as not to wait for the readers' kernels."""
-    zero, limits = np.zeros(1, np.int64), Limits.of(Settings())
-    motif = Motif(zero, zero, zero, period=1, step=1, scale=1.0, slack=0.0, is_log=False, cycles=0)
-    confirm(motif, motif, limits)
-    psi_distance(motif, motif, limits)
-
-
-def find_neighbors(_folder: Path) -> None:
-    """It makes its own arguments too."""
+def _two_points() -> Sequences:
+    """So that a job need not wait for the readers' kernels."""
     zeros, ones = np.zeros(2, np.int64), np.ones(2, np.int64)
-    sequences = Sequences(
+    return Sequences(
         offsets=np.arange(3),
         starts=zeros,
         lengths=zeros,
@@ -68,11 +52,36 @@ def find_neighbors(_folder: Path) -> None:
         is_log=np.zeros(2, np.bool_),
         cycles=zeros,
     )
-    nearest_sequences(sequences, Candidates(np.array([0, 2]), ones[:1], -ones), 1, Settings())
 
 
-def plant_tree(_folder: Path) -> None:
-    build_tree(np.zeros((1, 1)), np.zeros(1), np.arange(2))
+def draw_curves(_folder: Path) -> None:
+    Line.of(np.zeros(1), np.ones(1), 2.0).curves(1)
+
+
+def report_events(folder: Path) -> None:
+    run_and_report(_samples(folder))
+
+
+def confirm_motifs(_folder: Path) -> None:
+    motif, limits = motif_at(_two_points(), 0), Limits.of(Settings())
+    confirm(motif, motif, limits)
+    psi_distance(motif, motif, limits)
+
+
+def group_points(_folder: Path) -> None:
+    rows = Rows(np.zeros(2, np.int64), np.arange(2), np.full(2, NEW))
+    group_sequences(_two_points(), rows, Settings())
+
+
+def tell_lines_apart(_folder: Path) -> None:
+    """As the report does for lookalikes."""
+    short, long = (Line.of(np.zeros(1), np.full(1, end), 4.0) for end in (1.0, 2.0))
+    first_difference(short, long, 0.0)
+
+
+def find_neighbors(_folder: Path) -> None:
+    candidates = Candidates(np.array([0, 2]), np.array([1]), np.full(2, -1))
+    nearest_sequences(_two_points(), candidates, 1, Settings())
 
 
 def use_event_options(folder: Path) -> None:

@@ -22,7 +22,13 @@ _FIRST_RUN: dict[str, tuple[Job, ...]] = {
         events.draw_curves,
         crystals.report_crystals,
     ),
-    EVENTS: (events.report_events, events.plant_tree, events.confirm_motifs, events.draw_curves),
+    EVENTS: (
+        events.report_events,
+        events.confirm_motifs,
+        events.group_points,
+        events.draw_curves,
+        events.tell_lines_apart,
+    ),
 }
 # Only `psi warm` compiles these ahead.
 _RARER: tuple[Job, ...] = (
