@@ -50,11 +50,17 @@ def test_an_old_folder_opens_and_grows(tmp_path, version):
 
 
 @pytest.mark.parametrize("version", VERSIONS)
-def test_an_old_folder_grows_without_its_sources_and_its_files_share_one_schema(tmp_path, version):
+@pytest.mark.parametrize(("have_moved", "records"), [(False, 48), (True, 25)])
+def test_an_old_folder_grows_from_other_sources_and_its_files_share_one_schema(
+    tmp_path, version, have_moved, records
+):
+    old_sources = copy_samples("samples")
+    if have_moved:
+        fsspec.filesystem("memory").rm(old_sources, recursive=True)
     shutil.unpack_archive(Path(__file__).with_name(f"format_{version}.zip"), tmp_path)
     kept = Output(tmp_path).kept
     grown = run(tmp_path, SAMPLES / "crystals", SAMPLES / "events", densities=2)
-    assert (len(grown.records), grown.kept, list(grown.runs["run"])) == (48, kept, [1, 2])
+    assert (len(grown.records), grown.kept, list(grown.runs["run"])) == (records, kept, [1, 2])
     for table in tables_of("run"):
         for file in (tmp_path / table).iterdir():
             assert pq.read_schema(file).equals(SCHEMAS[table]), file
