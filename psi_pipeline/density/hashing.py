@@ -55,6 +55,12 @@ def _constants() -> tuple[Ints, Ints]:
 
 
 @leaf
+def _plus(a: int, b: int) -> int:
+    """Modulo PRIME, for two numbers that are at most PRIME, and not both."""
+    return a + b - PRIME if a + b >= PRIME else a + b
+
+
+@leaf
 def _power(table: Ints, exponent: int) -> int:
     result = table[0, exponent & 255]
     for byte in range(1, 8):
@@ -95,16 +101,16 @@ def _generating_function(
         window, turn = 0, _power(up, periods[row])
         for i in range(high - 1, low - 1, -1):
             lifted[i] = _power(up, first[i])
-            window = (_times(window, w[0]) + lifted[i]) % PRIME
+            window = _plus(_times(window, w[0]), lifted[i])
             turn = _times(turn, w[0])
-        slide = (turn + PRIME - 1) % PRIME  # w**m * z**L - 1
+        slide = _plus(turn, PRIME - 1)  # w**m * z**L - 1
         total = 0
         for i in range(low, high):
-            total = (total + _times(window, _power(down, last[i]))) % PRIME
-            window = _times((window + _times(lifted[i], slide)) % PRIME, w[1])
-        below = _times(high - low, (PRIME - slide) % PRIME)
+            total = _plus(total, _times(window, _power(down, last[i])))
+            window = _times(_plus(window, _times(lifted[i], slide)), w[1])
+        below = _times(high - low, _plus(0, PRIME - slide))
         unit = _times(_times(units[row, 0] % PRIME, w[1]), below)
-        numerators[row] = (_times(total, units[row, 1] % PRIME) + unit) % PRIME
+        numerators[row] = _plus(_times(total, units[row, 1] % PRIME), unit)
         denominators[row] = _times(below, units[row, 1] % PRIME)
     _divide_all(numerators, denominators)
     return numerators
