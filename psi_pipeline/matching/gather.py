@@ -47,6 +47,8 @@ def _copy_cells(source: int, starts: Ints, offsets: Ints, target: Bytes) -> None
 
 def _gathered(column: Column, rows: Ints) -> pa.Array:
     cells = single(column)
+    if cells.null_count == len(cells) >= len(rows):
+        return cells[: len(rows)]
     if cells.type not in _OFFSETS or cells.null_count or not len(rows):
         return pc.take(cells, rows)
     _, stored, data = cells.buffers()

@@ -70,11 +70,13 @@ def verdict_tables(
     listed = described(kind, records) | {
         "warnings": all_warnings(records, duplicates, absent_ranks)
     }
-    listed["keep"], listed["kept_key"] = _outcomes(records, duplicates)
-    listed["unique"], listed["unique_key"] = _outcomes(records, repeats)
+    kept = _outcomes(records, duplicates)
+    unique = kept if repeats is duplicates else _outcomes(records, repeats)
+    listed["keep"], listed["kept_key"] = kept
+    listed["unique"], listed["unique_key"] = unique
     if duplicates is None:
         return {"records": listed}
-    rows = _rows_of(records, duplicates)
+    rows = np.flatnonzero(~listed["keep"])
     pairs = {
         "key": records["key"].take(rows),
         "id": records["id"].take(rows),
