@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psi_pipeline.arrays import offsets_of
 from psi_pipeline.density.spans import sorted_order
 from psi_pipeline.kernels import Array, Flags, Floats, Ints, kernel, leaf
 from psi_pipeline.settings import Settings
@@ -29,11 +30,13 @@ class Sequences(NamedTuple):
     is_log: Flags  # its period is the multiple of --period that covers it
     cycles: Ints  # how many the log showed, if --period auto found its period; else 0
 
-    def only(self, i: int) -> "Sequences":
-        low, high = self.offsets[i : i + 2]
-        by_sequence: list[Array] = [field[i : i + 1] for field in self[4:]]
-        events = self.starts[low:high], self.lengths[low:high], self.labels[low:high]
-        return Sequences(np.array([0, high - low]), *events, *by_sequence)
+    def take(self, rows: Ints) -> "Sequences":
+        sizes = self.offsets[rows + 1] - self.offsets[rows]
+        offsets = offsets_of(sizes)
+        events = np.arange(offsets[-1]) + np.repeat(self.offsets[rows] - offsets[:-1], sizes)
+        by_event = self.starts[events], self.lengths[events], self.labels[events]
+        by_sequence: list[Array] = [field[rows] for field in self[4:]]
+        return Sequences(offsets, *by_event, *by_sequence)
 
 
 class Motif(NamedTuple):

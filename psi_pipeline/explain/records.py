@@ -114,7 +114,9 @@ class EventRecord(Record):
     def all_in(cls, table: pa.Table, about: list[dict[str, Any]]) -> Iterator[Record]:
         sequences, in_seconds = sequences_of(table), table["in_seconds"].to_pylist()
         for i, row in enumerate(about):
-            yield cls(**row, unit="s" if in_seconds[i] else "", sequences=sequences.only(i))
+            yield cls(
+                **row, unit="s" if in_seconds[i] else "", sequences=sequences.take(np.array([i]))
+            )
 
     @cached_property
     def motif(self) -> Motif:

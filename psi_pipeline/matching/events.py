@@ -9,7 +9,7 @@ from psi_pipeline.density.spans import sort_in_place
 from psi_pipeline.events.confirm import confirm, psi_distance
 from psi_pipeline.events.model import Limits, Sequences, motif_at
 from psi_pipeline.events.sketch import index_keys
-from psi_pipeline.kernels import Ints, borrowed, kernel
+from psi_pipeline.kernels import Ints, borrowed, kernel, leaf
 from psi_pipeline.matching.gather import stable_order
 from psi_pipeline.matching.tree import STACK, Tree, build_tree, find_overlaps, switch_on
 from psi_pipeline.matching.verdicts import NEW, QUERY, STANDING, PairCounts, Rows, Verdicts
@@ -44,6 +44,53 @@ def _pairs_in(blocks: Ints, roles: Ints, verdicts: Verdicts) -> int:
     return int(in_block[roles != STANDING].sum())
 
 
+@leaf
+def _are_exact(sequences: Sequences, row: int, other: int, limits: Limits) -> bool:
+    return limits.tolerance == 0 and sequences.slacks[row] == 0 and sequences.slacks[other] == 0
+
+
+@leaf
+def _hashes_agree(hashes: Ints, row: int, other: int) -> bool:
+    return hashes[row, 0] == hashes[other, 0] and hashes[row, 1] == hashes[other, 1]
+
+
+@kernel
+def _match_leaders(
+    sequences: Sequences, classes: _Classes, roles: Ints, limits: Limits, verdicts: Verdicts
+) -> int:
+    """Confirm exact rows with the first kept row of their class, and count the matches.
+
+    Nearly all of a class are copies of that row, and so need no index.
+    """
+    order, offsets = classes
+    sequences, verdicts = borrowed((sequences, verdicts))
+    measures, confirmed = verdicts.measures, 0
+    for number in range(len(offsets) - 1):
+        leader = -1
+        for row in order[offsets[number] : offsets[number + 1]]:
+            if leader < 0:
+                leader = -1 if roles[row] == QUERY else row
+            elif (
+                roles[row] != STANDING
+                and _are_exact(sequences, row, leader, limits)
+                and _hashes_agree(sequences.hashes, row, leader)
+            ):
+                fit = confirm(motif_at(sequences, leader), motif_at(sequences, row), limits)
+                if fit.found:
+                    verdicts.targets[row], confirmed = leader, confirmed + 1
+                    measures.psi_distance[row], measures.distance[row] = 0.0, fit.distance
+                    measures.shift[row], measures.mirrored[row] = fit.shift, fit.mirrored
+    return confirmed
+
+
+def _undecided(classes: _Classes, verdicts: Verdicts) -> _Classes:
+    """Less the rows that have matched, and the classes in which that leaves only one."""
+    is_open = verdicts.targets[classes.order] < 0
+    sizes = np.diff(offsets_of(is_open)[classes.offsets])
+    is_open &= np.repeat(sizes > 1, np.diff(classes.offsets))
+    return _Classes(classes.order[is_open], offsets_of(sizes[sizes > 1]))
+
+
 @kernel
 def _group(
     sequences: Sequences,
@@ -57,7 +104,6 @@ def _group(
     order, blocks = classes
     sequences, tree, verdicts = borrowed((sequences, tree, verdicts))
     targets, lookalikes, measures, _ = verdicts
-    hashes, slacks = sequences.hashes, sequences.slacks
     stack, found = np.empty(STACK, np.int64), np.empty(len(roles), np.int64)
     from_index = past_psi = confirmed = 0
     for block in range(len(blocks) - 1):
@@ -70,10 +116,8 @@ def _group(
                 sort_in_place(found[:count])  # the earliest kept record first
             for i in range(count):
                 other = order[found[i]]
-                exact = limits.tolerance == 0 and slacks[row] == 0 and slacks[other] == 0
-                if exact and (
-                    hashes[row, 0] != hashes[other, 0] or hashes[row, 1] != hashes[other, 1]
-                ):
+                exact = _are_exact(sequences, row, other, limits)
+                if exact and not _hashes_agree(sequences.hashes, row, other):
                     continue
                 past_psi += 1
                 a, b = motif_at(sequences, other), motif_at(sequences, row)
@@ -99,9 +143,12 @@ def group_sequences(
     sequences: Sequences, rows: Rows, settings: Settings
 ) -> tuple[Verdicts, PairCounts]:
     limits = Limits.of(settings)
-    features, reach = index_keys(sequences, limits)
     blocks, verdicts = rows.block_offsets(), Verdicts.blank(len(rows.roles))
-    classes = _classes(sequences, blocks, limits)
-    tree = build_tree(features.take(classes.order, axis=0), reach[classes.order], classes.offsets)
+    classes, copies = _classes(sequences, blocks, limits), 0
+    if limits.tolerance == 0 and not limits.psi_only:
+        copies = _match_leaders(sequences, classes, rows.roles, limits, verdicts)
+    classes = _undecided(classes, verdicts)
+    tree = build_tree(*index_keys(sequences.take(classes.order), limits), classes.offsets)
     counts = _group(sequences, tree, classes, rows.roles, limits, verdicts)
-    return verdicts, counts._replace(pairs_in_blocks=_pairs_in(blocks, rows.roles, verdicts))
+    in_blocks = _pairs_in(blocks, rows.roles, verdicts)
+    return verdicts, counts.plus(PairCounts(in_blocks, copies, copies, copies))
