@@ -10,7 +10,8 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "psi_pipeline"
 # A layer may import those before it. Within `readers`, the same holds for its folders.
 LAYERS = [
-    *("errors", "retrying", "limits", "options", "settings", "compiling", "kernels", "arrays"),
+    *("errors", "retrying", "headway", "limits", "options", "settings"),
+    *("compiling", "kernels", "arrays"),
     *("density", "crystals", "events", "matching"),
     *("readers.sources", "readers.base", "readers.tables", "readers.crystals", "readers.events"),
     *("readers", "store", "pipeline", "explain", "exporting", "report"),

@@ -14,7 +14,7 @@ from psi_pipeline.arrays import hash_text
 from psi_pipeline.errors import PsiError, Unrelated, brief
 from psi_pipeline.exporting.origins import HOW_TO_OPEN
 from psi_pipeline.exporting.own_table import OwnTable
-from psi_pipeline.pipeline.tasks import is_out_of_space
+from psi_pipeline.pipeline.tasks import is_write_failure
 from psi_pipeline.readers.crystals.entry import Entry
 from psi_pipeline.readers.crystals.table_rows import entry_batches
 from psi_pipeline.readers.events.survey import Survey, survey_table
@@ -134,7 +134,7 @@ class Reader:
             except Exception as error:  # each library has exceptions of its own for a broken file
                 if isinstance(error, Unrelated) and source.name != origin.name:
                     return
-                if source.name not in self._failed or is_out_of_space(error):
+                if source.name not in self._failed or is_write_failure(error):
                     raise
                 if not is_started and not isinstance(error, OSError) and (f := self._file(source)):
                     yield RejectedFile(f)
@@ -158,7 +158,7 @@ class Reader:
         try:
             yield from self._origin(origin, fetched)
         except Exception as error:
-            if is_out_of_space(error):
+            if is_write_failure(error):
                 raise
             if origin.name not in self._failed:
                 why = scrub(brief(error), origin.location)

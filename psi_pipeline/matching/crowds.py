@@ -19,6 +19,7 @@ from psi_pipeline.arrays import hash_pairs
 from psi_pipeline.crystals import bonds, screening
 from psi_pipeline.crystals.model import Crystals
 from psi_pipeline.crystals.sketch import BLOCK_SITES
+from psi_pipeline.headway import report_headway
 from psi_pipeline.kernels import Ints
 from psi_pipeline.matching.blocks import Group
 from psi_pipeline.matching.verdicts import NEW, QUERY, STANDING, PairCounts, Rows, Verdicts
@@ -117,6 +118,7 @@ class CrowdGrouper:
         screen = screening.Screen(probes, screening.find_leaders(crystals, strain))
         find_probes = partial(screening.find_probes, crystals, tolerance, probes)
         for low in range(0, len(chosen), _CHUNK):
+            report_headway(f"{low:,} of {len(chosen):,} very alike records")
             chunk = np.arange(low, min(low + _CHUNK, len(chosen)))
             may_stay, seeking = chunk[roles[chunk] != QUERY], chunk[roles[chunk] != STANDING]
             list(threads.map(find_probes, np.array_split(may_stay, _THREADS)))

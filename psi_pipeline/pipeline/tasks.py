@@ -13,7 +13,7 @@ from psi_pipeline import __version__
 from psi_pipeline.arrays import digest
 from psi_pipeline.errors import StoreError
 from psi_pipeline.pipeline.commands import Command
-from psi_pipeline.pipeline.progress import progress_bar
+from psi_pipeline.pipeline.progress import noting_headway, progress_bar
 from psi_pipeline.pipeline.records import PlacedReject
 from psi_pipeline.retrying import is_passing
 from psi_pipeline.settings import Settings
@@ -92,8 +92,8 @@ def batched(things: Iterable[tuple[Task, int]], limit: int) -> Iterator[tuple[Ta
         yield tuple(batch)
 
 
-def is_out_of_space(error: BaseException) -> bool:
-    """A failure to write, which must not be blamed on the input."""
+def is_write_failure(error: BaseException) -> bool:
+    """Such an error must not be blamed on the input."""
     is_full = isinstance(error, OSError) and error.errno in _NO_SPACE
     return is_full or isinstance(error, StoreError)
 
@@ -115,7 +115,8 @@ def _once(step: Step[Task, Result], job: Job, task: Task) -> Result:
         from pydantic import TypeAdapter  # only here: it would slow each worker's start
 
         return TypeAdapter(step.result).validate_python(json.loads(job.folder.read(saved)))
-    result: Any = step.function(job, task)
+    with noting_headway(step.label, job.folder):
+        result: Any = step.function(job, task)
     if step.is_lasting is None or step.is_lasting(result):
         job.folder.write(saved, json.dumps(asdict(result)).encode())
     return result
@@ -168,5 +169,5 @@ class Workers(NamedTuple):
     executor: Executor
 
     def map(self, step: Step[Task, Result], tasks: Sequence[Task]) -> list[Result]:
-        with progress_bar(step.label, len(tasks)) as done:
+        with progress_bar(step.label, len(tasks), self.job.folder) as done:
             return self.executor.map(step, self.job, tasks, done)

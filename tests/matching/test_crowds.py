@@ -1,5 +1,7 @@
 """The filters for crowds may change no verdict: each test compares with the plain grouping."""
 
+import time
+
 import numpy as np
 import pytest
 from ase.build import bulk
@@ -7,7 +9,9 @@ from ase.build import bulk
 from psi_pipeline.explain.objects import load_objects
 from psi_pipeline.matching import blocks, crowds
 from psi_pipeline.matching.verdicts import NEW, QUERY
+from psi_pipeline.pipeline import progress
 from psi_pipeline.settings import Settings
+from psi_pipeline.store.folder import Folder
 from tests import planting
 
 
@@ -76,3 +80,19 @@ def test_crowds_get_the_plain_verdicts_from_fewer_pairs(make, options, role, mon
     assert len(plain) > 10 and found.equals(plain)
     spared = "pairs_past_psi" if make is frames else "pairs_from_index"
     assert getattr(counts, spared) < getattr(plain_counts, spared) / 2
+
+
+def test_a_crowd_says_how_far_it_is_and_the_driver_shows_that(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(crowds, "_MANY_PAIRS", 100)
+    monkeypatch.setattr(crowds, "_CHUNK", 20)
+    monkeypatch.setattr(progress, "_NOTE_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LOG_SECONDS", 0.01)
+    loaded = load_objects(list(frames(np.random.default_rng(0))), "frames", Settings())
+    folder, shown = Folder(tmp_path), ""
+    with progress.progress_bar("Matching", 1, folder), progress.noting_headway("Matching", folder):
+        grouped(loaded, Settings(), NEW)
+        for _ in range(1000):
+            time.sleep(0.01)
+            if "(40 of 50" in (shown := shown + capsys.readouterr().err):
+                break
+    assert "Matching: 0 of 1 partitions (40 of 50 very alike records)" in shown

@@ -18,7 +18,7 @@ from psi_pipeline.pipeline.tasks import (
     Step,
     Workers,
     batched,
-    is_out_of_space,
+    is_write_failure,
     may_pass,
 )
 from psi_pipeline.readers.crystals.entry import Entry
@@ -121,7 +121,7 @@ class _OriginReader:
                 is_members = source.name != origin.name and not isinstance(error, _OF_THE_WHOLE)
                 if isinstance(error, Unrelated) and source.has_feed_beside and is_members:
                     continue
-                if not is_members or may_pass(error) or is_out_of_space(error):
+                if not is_members or may_pass(error) or is_write_failure(error):
                     raise
                 if isinstance(error, Unrelated):
                     self.pass_over(source.name, error)
@@ -145,7 +145,7 @@ def _read_origin(
             raise BadInput(CRASHED)
         reader.read(fetched)
     except Exception as error:
-        if is_out_of_space(error):
+        if is_write_failure(error):
             raise
         if may_pass(error) and not job.last_try:
             raise ConnectionError(_reason(error, origin)) from None
