@@ -6,6 +6,8 @@ import numpy as np
 
 from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
+_LONG = 1 / 6  # of the circle: four hours of a day
+
 
 class Laid(NamedTuple):
     """Events on a circle, in the order of their midpoints, in the events' unit."""
@@ -17,11 +19,11 @@ class Laid(NamedTuple):
 
 
 class Prices(NamedTuple):
-    """A pair costs its displacement, and an unpaired event `fee` + `share` × its length."""
+    """A pair costs its displacement, and an unpaired event its `price`."""
 
     circle: float
     fee: float
-    share: float  # at most 1/2
+    share: float  # of an event's length; at most 1/2
 
 
 class Move(NamedTuple):
@@ -29,6 +31,16 @@ class Move(NamedTuple):
 
     shift: float
     sign: float
+
+
+@leaf
+def price(length: float, prices: Prices) -> float:
+    """Of leaving an event unpaired. What is beyond a long event's length costs as its shrinking.
+
+    Otherwise a long event would be nearer to none at all than to a somewhat longer one.
+    """
+    beyond = max(0.0, length - _LONG * prices.circle)
+    return prices.fee + prices.share * (length - beyond) + beyond / 2
 
 
 @leaf
@@ -60,7 +72,7 @@ def _first_from(middles: Floats, time: float) -> int:
 def _window(b: Laid, place: float, length: float, prices: Prices) -> tuple[int, int]:
     """The first of b's events that could be worth pairing with this one, and how many follow."""
     circle, m = prices.circle, len(b.middles)
-    reach = 2 * (prices.fee + prices.share * length)
+    reach = 2 * price(length, prices)
     if 2 * reach >= circle:
         return 0, m
     low = wrapped(place - reach, circle)
@@ -78,7 +90,7 @@ def _saving(a: Laid, i: int, place: float, b: Laid, j: int, prices: Prices) -> f
     """Of pairing two events, over leaving both unpaired."""
     if a.labels[i] != b.labels[j]:
         return 0.0
-    unpaired = 2 * prices.fee + prices.share * (a.lengths[i] + b.lengths[j])
+    unpaired = price(a.lengths[i], prices) + price(b.lengths[j], prices)
     return unpaired - displacement(place, a.lengths[i], b, j, prices.circle)
 
 

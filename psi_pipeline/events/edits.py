@@ -8,14 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.density.spans import sorted_order
-from psi_pipeline.events.assignment import Laid, Move, Prices, displacement, partners_of, wrapped
+from psi_pipeline.events.assignment import (
+    Laid,
+    Move,
+    Prices,
+    displacement,
+    partners_of,
+    price,
+    wrapped,
+)
 from psi_pipeline.events.confirm import confirm
 from psi_pipeline.events.model import Limits, Motif, Sequences, motif_at
 from psi_pipeline.events.shifts import EXACT_PAIRS, TIE, Best, Rules, improved, improved_at
 from psi_pipeline.kernels import Floats, Ints, kernel, leaf, standalone
 
-_FEES_PER_PERIOD = 288  # five minutes of a day
+FEES_PER_PERIOD = 288  # five minutes of a day
 _FEES_PER_SPACING = 4  # where events are so dense that this is less
+MOST_AT_FULL_FEE = FEES_PER_PERIOD // _FEES_PER_SPACING  # events
 _SHARE = 1 / 16
 _LATE_FEES, _LATE_SHARE = 6, 1 / 4  # an event may be late by an hour of a day, and half its length
 _ROUNDING = 1e-9  # of a period
@@ -74,11 +83,11 @@ def _frame(a: Whole, b: Whole, limits: Limits) -> Frame:
     if _fill(a.motif, circle)[1] + _fill(b.motif, circle)[1] > 0:
         circle = max(a.period, b.period)
     (repeats_a, rest_a), (repeats_b, rest_b) = _fill(a.motif, circle), _fill(b.motif, circle)
-    fee = circle / max(_FEES_PER_PERIOD, _FEES_PER_SPACING * max(n * repeats_a, m * repeats_b))
+    prices = prices_on(circle, max(n * repeats_a, m * repeats_b))
     grid = limits.base if a.motif.is_log and b.motif.is_log and limits.base > 0 else circle
     grid = grid if not limits.scale_free and grid < circle else circle
     slack = 2 * (a.motif.slack * repeats_a + b.motif.slack * repeats_b) + circle * 2.0**-48
-    rules = Rules(Prices(circle, fee, _SHARE), slack, grid, limits.max_shift)
+    rules = Rules(prices, slack, grid, limits.max_shift)
     written = (n * a.period / a.motif.period * a.motif.scale) + (
         m * b.period / b.motif.period * b.motif.scale
     )
@@ -89,18 +98,28 @@ def _frame(a: Whole, b: Whole, limits: Limits) -> Frame:
 @leaf
 def _weight(motif: Motif, prices: Prices) -> float:
     """The cost of leaving a motif unpaired."""
-    ticks = 0.0
+    total = 0.0
     for length in motif.lengths:
-        ticks += length
-    return prices.fee * len(motif.starts) + prices.share * ticks / motif.scale
+        total += price(length / motif.scale, prices)
+    return total
 
 
+@leaf
+def prices_on(circle: float, events: int) -> Prices:
+    """`events` is the larger of two records' numbers."""
+    return Prices(circle, circle / max(FEES_PER_PERIOD, _FEES_PER_SPACING * events), _SHARE)
+
+
+@kernel
 def weights_of(sequences: Sequences) -> Floats:
     """Each record's distance from one without events."""
-    sizes = np.diff(sequences.offsets)
-    fees = sequences.periods / np.maximum(_FEES_PER_PERIOD, _FEES_PER_SPACING * sizes)
-    lengths = np.bincount(np.repeat(np.arange(len(sizes)), sizes), sequences.lengths, len(sizes))
-    return np.asarray((fees * sizes + _SHARE * lengths) / sequences.scales)
+    offsets, weights = sequences.offsets, np.zeros(len(sequences.periods))
+    for row in range(len(weights)):
+        scale = sequences.scales[row]
+        prices = prices_on(sequences.periods[row] / scale, offsets[row + 1] - offsets[row])
+        for i in range(offsets[row], offsets[row + 1]):
+            weights[row] += price(sequences.lengths[i] / scale, prices)
+    return weights
 
 
 @leaf

@@ -16,6 +16,7 @@ from psi_pipeline.events.assignment import (
     displacement,
     most_saved,
     partners_of,
+    price,
     wrapped,
 )
 from psi_pipeline.kernels import Floats, Ints, kernel, leaf
@@ -53,7 +54,7 @@ class _Ballot(NamedTuple):
 def unpaired_cost(events: Laid, prices: Prices) -> float:
     total = 0.0
     for length in events.lengths:
-        total += prices.fee + prices.share * length
+        total += price(length, prices)
     return total
 
 
@@ -64,14 +65,14 @@ def cost_at(a: Laid, b: Laid, move: Move, rules: Rules) -> float:
     partners, is_paired = partners_of(a, b, move, prices), np.zeros(len(b.middles))
     for i in range(len(partners)):
         if partners[i] < 0:
-            total += prices.fee + prices.share * a.lengths[i]
+            total += price(a.lengths[i], prices)
             continue
         place = wrapped(move.shift + move.sign * a.middles[i], prices.circle)
         moved = displacement(place, a.lengths[i], b, partners[i], prices.circle)
         total += moved if moved > rules.slack else 0.0
         is_paired[partners[i]] = 1
     for j in range(len(is_paired)):
-        total += (prices.fee + prices.share * b.lengths[j]) * (1 - is_paired[j])
+        total += price(b.lengths[j], prices) * (1 - is_paired[j])
     return total
 
 
@@ -87,7 +88,7 @@ def _allowed_around(shift: float, rules: Rules) -> tuple[float, float]:
 
 @kernel
 def _vote(a: Laid, b: Laid, sign: float, rules: Rules, voters: int) -> _Ballot:
-    (circle, fee, share), n, m = rules.prices, len(a.middles), len(b.middles)
+    (circle, fee, _), n, m = rules.prices, len(a.middles), len(b.middles)
     bins = min(int(2 * circle / fee), 4 * voters * m)
     width, per_unit, count, work = circle / bins, bins / circle, 0, 4 * (bins + voters * m)
     votes, own = np.zeros(bins), np.zeros(bins)  # `own` is the last voter's part
@@ -97,7 +98,7 @@ def _vote(a: Laid, b: Laid, sign: float, rules: Rules, voters: int) -> _Ballot:
         i = voter * n // voters
         for j in range(m):
             one, other = a.lengths[i], b.lengths[j]
-            saving = 2 * fee + share * (one + other) - abs(one - other) / 2
+            saving = price(one, rules.prices) + price(other, rules.prices) - abs(one - other) / 2
             if saving <= 0 or a.labels[i] != b.labels[j]:
                 continue
             peak = b.middles[j] - sign * a.middles[i]

@@ -56,7 +56,11 @@ def random_day(rng, size, longest=120):
 
 def slow_distance(a, b, period, shifts, signs):
     """The definition, at each of the shifts."""
-    alone_a, alone_b = (period / 288 + day[:, 1] / 16 for day in (a, b))
+    alone_a, alone_b = (
+        period / 288
+        + np.interp(day[:, 1], [0, period / 6, period], [0, period / 96, period * 41 / 96])
+        for day in (a, b)
+    )
     alone, best = alone_a[:, None] + alone_b, np.inf
     for sign in signs:
         for shift in shifts:
@@ -85,6 +89,20 @@ def test_the_score_is_the_definition(options, most, signs):
     for i in range(0, len(days), 2):
         score = search(records[i : i + 2], 1, settings=settings).score[0]
         assert score == pytest.approx(slow_distance(days[i], days[i + 1], DAY, shifts, signs))
+
+
+def test_long_events_cost_as_defined():
+    rng = np.random.default_rng(6)
+    days = [rng.integers([0, 0, 0], [DAY, 700, 1], (rng.integers(1, 5), 3)) for _ in range(12)]
+    for a, b in zip(days[::2], days[1::2]):
+        expected = slow_distance(a, b, DAY, np.arange(0, DAY, 0.5), (1, -1))
+        assert fit(a[:, :2], b[:, :2]).score == pytest.approx(expected)
+
+
+def test_a_long_event_is_nearer_to_a_longer_one_than_to_none():
+    days = [[(0, 5)], [(0, 5), (480, 600)], [(0, 5), (480, 480)]]
+    found = search(table(days), 2, count=2, settings=settings_of(max_shift=0))
+    assert found.others.tolist() == [1, 0] and found.score.tolist() == [120, 140]
 
 
 @pytest.mark.parametrize("longest", [0, 120])
