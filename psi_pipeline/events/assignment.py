@@ -6,8 +6,6 @@ import numpy as np
 
 from psi_pipeline.kernels import Floats, Ints, kernel, leaf
 
-_LONG = 1 / 6  # of the circle: four hours of a day
-
 
 class Laid(NamedTuple):
     """Events on a circle, in the order of their midpoints, in the events' unit."""
@@ -24,6 +22,7 @@ class Prices(NamedTuple):
     circle: float
     fee: float
     share: float  # of an event's length; at most 1/2
+    long: float  # the length up to which that holds
 
 
 class Move(NamedTuple):
@@ -35,11 +34,11 @@ class Move(NamedTuple):
 
 @leaf
 def price(length: float, prices: Prices) -> float:
-    """Of leaving an event unpaired. What is beyond a long event's length costs as its shrinking.
+    """Of leaving an event unpaired. Its length beyond `long` costs as much as shrinking it.
 
     Otherwise a long event would be nearer to none at all than to a somewhat longer one.
     """
-    beyond = max(0.0, length - _LONG * prices.circle)
+    beyond = max(0.0, length - prices.long)
     return prices.fee + prices.share * (length - beyond) + beyond / 2
 
 

@@ -25,7 +25,7 @@ from psi_pipeline.kernels import Floats, Ints, kernel, leaf, standalone
 FEES_PER_PERIOD = 288  # five minutes of a day
 _FEES_PER_SPACING = 4  # where events are so dense that this is less
 MOST_AT_FULL_FEE = FEES_PER_PERIOD // _FEES_PER_SPACING  # events
-_SHARE = 1 / 16
+_SHARE, _LONG = 1 / 16, 1 / 6  # of an event's length, up to four hours of a day
 _LATE_FEES, _LATE_SHARE = 6, 1 / 4  # an event may be late by an hour of a day, and half its length
 _ROUNDING = 1e-9  # of a period
 _NEARLY_WHOLE = 0.01  # a repeat that overruns the circle by this much of itself still counts
@@ -107,7 +107,8 @@ def _weight(motif: Motif, prices: Prices) -> float:
 @leaf
 def prices_on(circle: float, events: int) -> Prices:
     """`events` is the larger of two records' numbers."""
-    return Prices(circle, circle / max(FEES_PER_PERIOD, _FEES_PER_SPACING * events), _SHARE)
+    fee = circle / max(FEES_PER_PERIOD, _FEES_PER_SPACING * events)
+    return Prices(circle, fee, _SHARE, _LONG * circle)
 
 
 @kernel
@@ -210,7 +211,7 @@ def edits_at(a: Whole, b: Whole, limits: Limits, score: float, move: Move) -> Ed
     mine, theirs = _lay(a.motif, frame.repeats_a, circle), _lay(b.motif, frame.repeats_b, circle)
     found = partners_of(mine, theirs, move, prices)
     rows, columns = _left_out(found, len(theirs.middles))
-    lenient = Prices(circle, _LATE_FEES * prices.fee, _LATE_SHARE)
+    lenient = Prices(circle, _LATE_FEES * prices.fee, _LATE_SHARE, np.inf)
     late = partners_of(_picked(mine, rows), _picked(theirs, columns), move, lenient)
     for k in range(len(rows)):
         found[rows[k]] = columns[late[k]] if late[k] >= 0 else -1

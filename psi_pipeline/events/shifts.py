@@ -88,7 +88,7 @@ def _allowed_around(shift: float, rules: Rules) -> tuple[float, float]:
 
 @kernel
 def _vote(a: Laid, b: Laid, sign: float, rules: Rules, voters: int) -> _Ballot:
-    (circle, fee, _), n, m = rules.prices, len(a.middles), len(b.middles)
+    circle, fee, n, m = rules.prices.circle, rules.prices.fee, len(a.middles), len(b.middles)
     bins = min(int(2 * circle / fee), 4 * voters * m)
     width, per_unit, count, work = circle / bins, bins / circle, 0, 4 * (bins + voters * m)
     votes, own = np.zeros(bins), np.zeros(bins)  # `own` is the last voter's part
