@@ -25,7 +25,7 @@ SECTIONS = {
         *(speed.pairs, speed.incremental, speed.scaling, speed.many_events, speed.densities),
         *(speed.five_million, series.series, crowds.frames, crowds.orderings, crowds.frameworks),
         *(formats.formats, first_run.first_run, remote.small_objects),
-        *(nearest.nearest_crystals, nearest.nearest_days),
+        *(nearest.nearest_crystals, nearest.nearest_days, nearest.true_nearest_days),
         *(quality.peers_on_twins, quality.planted_pairs, quality.alloys),
         agreement.agreement,
     )

@@ -5,8 +5,13 @@ import pandas as pd
 
 from benchmarks import inputs, peers
 from benchmarks.measure import psi, timed
-from benchmarks.nearest_days import random_days
+from benchmarks.nearest_days import days_and_queries, days_of_one_machine, random_days, table_of
 from benchmarks.speed import crystal_file
+from psi_pipeline.explain.objects import load_objects
+from psi_pipeline.matching.near_events import nearest_sequences
+from psi_pipeline.matching.neighbors import Candidates
+from psi_pipeline.settings import Settings
+from psi_pipeline.store.kinds.events import sequences_of
 from tests import planting
 
 
@@ -49,7 +54,7 @@ def nearest_crystals(data, work):
 
 
 def nearest_days(_data, work):
-    database, queries = random_days(work)
+    database, queries, unrelated = random_days(work)
     stored = psi("run", [database], work / "database")
     found = psi("nearest", [queries], work / "out", "--against", work / "database")
     rows = pd.read_parquet(work / "out/nearest")
@@ -57,3 +62,22 @@ def nearest_days(_data, work):
     are_right = (rows["missing"] == (change == "removed")) & (rows["extra"] == (change == "added"))
     yield f"psi run {stored.seconds:.1f} s, nearest {found.seconds:.1f} s, {found.gigabytes:.1f} GB"
     yield f"origins {(origin == rows['neighbor_id']).mean():.1%}, counts {are_right.mean():.1%}"
+    found = psi("nearest", [unrelated], work / "out", "--against", work / "database")
+    yield f"days without an origin: {found.seconds:.1f} s, {found.gigabytes:.1f} GB"
+
+
+def true_nearest_days(_data, _work):
+    """Days without an origin, beside measuring every pair."""
+    kept, count, settings = 10_000, 10_200, Settings()
+    for name, days in (
+        ("random days", days_and_queries(count, 0)[0]),
+        ("points", days_and_queries(count, 0, longest=0)[0]),
+        ("18 to 22 events", days_and_queries(count, 0, sizes=(18, 22))[0]),
+        ("one machine", days_of_one_machine(count)),
+    ):
+        sequences = sequences_of(load_objects(table_of(days).to_pandas(), name, settings).records)
+        candidates = Candidates(np.array([0, count]), np.array([kept]), np.full(count, -1))
+        slow, least = timed(planting.least_scores, sequences, kept, settings)
+        seconds, found = timed(nearest_sequences, sequences, candidates, 1, settings)
+        right = np.isclose(found.score, least).mean()
+        yield f"{name}: the true nearest for {right:.1%}, at {slow / seconds:.0f}× the speed"

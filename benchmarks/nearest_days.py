@@ -9,6 +9,7 @@ from benchmarks import inputs
 DAY = 86400
 CHANGES = ("removed", "added", "late")
 _DAYS, _QUERIES = 100_000, 10_000
+_FILES = ("days.csv", "disguised.csv", "unrelated.csv")
 _PLAIN = pyarrow.csv.WriteOptions(quoting_style="none")
 
 
@@ -52,13 +53,23 @@ def table_of(days):
 
 
 @inputs.made_once
-def _both_files(folder):
+def _all_files(folder):
     folder.mkdir(parents=True)
-    for name, days in zip(("days", "queries"), days_and_queries(_DAYS, _QUERIES)):
-        pyarrow.csv.write_csv(table_of(days), folder / f"{name}.csv", _PLAIN)
+    unrelated, _ = days_and_queries(_QUERIES, 0, seed=1)
+    sets = (*days_and_queries(_DAYS, _QUERIES), unrelated)
+    for name, days in zip(_FILES, sets):
+        pyarrow.csv.write_csv(table_of(days), folder / name, _PLAIN)
 
 
 def random_days(work):
-    """The paths of 100,000 days and of 10,000 queries."""
-    folder = _both_files(work / "nearest-days")
-    return folder / "days.csv", folder / "queries.csv"
+    """The paths of 100,000 days, of 10,000 disguised copies, and of 10,000 other days."""
+    folder = _all_files(work / "random-days")
+    return [folder / name for name in _FILES]
+
+
+def days_of_one_machine(count, size=12, minutes=2):
+    """A crowd: one usual day, with noise on each start and length, and 7% of events left out."""
+    rng = np.random.default_rng(0)
+    usual = random_events(rng, size, 3 * 3600, 60)
+    noisy = np.abs(usual + 60 * np.rint(rng.normal(0, minutes, (count, size, 2))).astype(int))
+    return {f"day-{i}": day[rng.random(size) > 0.07] for i, day in enumerate(noisy)}

@@ -98,6 +98,13 @@ def offsets_of(counts: Array | list[int]) -> Ints:
     return offsets
 
 
+def ragged_rows(offsets: Ints, rows: Ints) -> tuple[Ints, Ints]:
+    """For some rows of a ragged array: their new offsets, and where their values are now."""
+    sizes = offsets[rows + 1] - offsets[rows]
+    taken = offsets_of(sizes)
+    return taken, np.arange(taken[-1]) + np.repeat(offsets[rows] - taken[:-1], sizes)
+
+
 def text_bytes(column: Column) -> tuple[Ints, Bytes]:
     """A text or binary column as (offsets, bytes). The bytes are a read-only view."""
     text = single(column).cast(pa.large_binary())

@@ -8,6 +8,9 @@ from ase import Atoms
 from ase.build import bulk, fcc111, make_supercell
 from scipy.spatial.transform import Rotation
 
+from psi_pipeline.events.model import Limits
+from psi_pipeline.matching.near_events import _search
+
 
 def spaced(rng, cell, symbols, apart=1.5):
     atoms = Atoms(cell=cell, pbc=True)
@@ -179,3 +182,12 @@ def fcc_permutations(cell):
     )
     images = [(grid[:, order] * signs + step) % 4 for order, signs in turns for step in grid]
     return np.array([[site_at[tuple(point)] for point in image] for image in images])
+
+
+def least_scores(sequences, kept, settings):
+    """For each sequence after the first `kept`, its least distance from those, by measuring all."""
+    limits, others = Limits.of(settings), np.argsort(np.diff(sequences.offsets[: kept + 1]))
+    return [
+        _search(sequences, row, others, 1, 2**62, limits)[1][0, 0]
+        for row in range(kept, len(sequences.periods))
+    ]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psi_pipeline.arrays import offsets_of
+from psi_pipeline.arrays import ragged_rows
 from psi_pipeline.density.spans import sorted_order
 from psi_pipeline.kernels import Array, Flags, Floats, Ints, kernel, leaf
 from psi_pipeline.settings import Settings
@@ -31,9 +31,7 @@ class Sequences(NamedTuple):
     cycles: Ints  # how many the log showed, if --period auto found its period; else 0
 
     def take(self, rows: Ints) -> "Sequences":
-        sizes = self.offsets[rows + 1] - self.offsets[rows]
-        offsets = offsets_of(sizes)
-        events = np.arange(offsets[-1]) + np.repeat(self.offsets[rows] - offsets[:-1], sizes)
+        offsets, events = ragged_rows(self.offsets, rows)
         by_event = self.starts[events], self.lengths[events], self.labels[events]
         by_sequence: list[Array] = [field[rows] for field in self[4:]]
         return Sequences(offsets, *by_event, *by_sequence)

@@ -1,7 +1,6 @@
 """Features that are alike for near records, to choose which pairs are worth measuring."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from psi_pipeline.events.model import Limits, Sequences
 from psi_pipeline.kernels import Array, Floats, Ints
@@ -23,6 +22,8 @@ def _waves(harmonics: Ints) -> Array:
 
 
 def _sums(offsets: Ints, turns: Floats, weights: Array, waves: Array) -> Array:
+    from scipy.sparse import csr_array  # only here: it would slow each worker's start
+
     phases = np.rint(turns * _PHASES).astype(np.int64) % _PHASES
     counts = csr_array((weights, phases, offsets), shape=(len(offsets) - 1, _PHASES))
     return np.asarray(counts @ waves)

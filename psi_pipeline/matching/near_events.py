@@ -1,12 +1,20 @@
-"""Nearest neighbours of event records: features put them in order, and the distance decides."""
+"""Nearest neighbours of event records: features and estimates propose, and the distance decides."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from psi_pipeline.events.assignment import Move
-from psi_pipeline.events.edits import best_move, edits_at, weights_of, whole_at
+from psi_pipeline.events.edits import best_move, edits_at, prices_on, weights_of, whole_at
+from psi_pipeline.events.estimates import (
+    Binned,
+    Estimates,
+    binned,
+    estimates,
+    periods_for_estimates,
+)
 from psi_pipeline.events.model import Limits, Sequences
 from psi_pipeline.events.shifts import TIE
 from psi_pipeline.events.spectra import motif_keys, spectra
@@ -19,14 +27,17 @@ class _Effort(NamedTuple):
     """A search ends with its shortlist, or when its work is spent, in the steps of `Best.work`."""
 
     likest: int  # so many are listed for their features
-    lightest: int  # and so many for having the fewest and shortest events
+    lightest: int  # for having the fewest and shortest events
+    promising: int  # and for their estimates
     work: int
 
 
 _SMALL_CLASS = 2_000  # kept records
-_THOROUGH = _Effort(_SMALL_CLASS, 100, 1_000_000_000)  # in a small class
-_QUICK = _Effort(96, 0, 300_000)  # in a large one
-_FURTHER = _Effort(1_500, 1_500, 4_000_000)  # unless what the quick look found stands out
+_QUICK = _Effort(96, 0, 0, 300_000)  # the first look
+_THOROUGH = _Effort(_SMALL_CLASS, 100, 100, 1_000_000_000)  # the second, in a small class
+_FURTHER = _Effort(1_000, 1_500, 32, 5_000_000)  # in a large one, unless the first found enough
+_IN_CROWD = 8  # times as many are promising among near copies, whose estimates differ little
+_HOPEFUL_WORK = 50_000_000  # for a third look, while estimates say that there may be a nearer one
 _NEAR, _FEW = 0.4, 5  # a share of the query's weight; with so few events, only 0 is near
 _LEAST_MEASURED = 8  # beyond the number wanted, whatever the work
 _SAME_MOTIF = 8  # kept records that are measured for having the query's motif key
@@ -92,76 +103,154 @@ class _Summaries(NamedTuple):
 
     features: Array
     keys: Floats
-    weights: Floats
+    binned: Binned
+    periods: Floats  # equal where a pair's distance can be estimated
+
+    @classmethod
+    def of(cls, sequences: Sequences, limits: Limits) -> "_Summaries":
+        in_bins = binned(sequences, weights_of(sequences))
+        features, periods = spectra(sequences, limits), periods_for_estimates(sequences)
+        return cls(features, motif_keys(sequences), in_bins, periods)
+
+
+def _by_turns(first: Ints, *lists: Ints) -> Ints:
+    """All of the first, and then one of each list in turn, without repeats."""
+    turns = np.concatenate([-np.ones(len(first)), *(np.arange(len(each)) for each in lists)])
+    listed = np.concatenate([first, *lists])[np.argsort(turns, kind="stable")]
+    return listed[np.sort(np.unique(listed, return_index=True)[1])]
+
+
+class _Found(NamedTuple):
+    """A query's neighbours so far, nearest first."""
+
+    rows: Ints
+    measures: Floats
+
+    @property
+    def scores(self) -> Floats:
+        return self.measures[:, _MEASURES.index("score")]
+
+    def first(self, count: int) -> "_Found":
+        return _Found(self.rows[:count], self.measures[:count])
+
+    def ceiling(self, wanted: int) -> float:
+        """The score to beat."""
+        return self.scores[wanted - 1] if len(self.rows) >= wanted else np.inf
+
+    def stands_out(self, wanted: int, near: int) -> bool:
+        """Whether the wanted ones are nearer than chance would bring, and the runner-up is not.
+
+        If it is too, the query is in a crowd of near copies, which features order only roughly.
+        """
+        return bool(near == wanted or self.ceiling(wanted) == 0)
 
 
 class _Class:
     """The kept records from row `low` up to `high`."""
 
-    def __init__(self, summaries: _Summaries, low: int, high: int) -> None:
-        self._features, self._keys, weights = summaries
-        self._low, self._kept = low, self._features[low:high]
+    def __init__(
+        self, sequences: Sequences, summaries: _Summaries, limits: Limits, low: int, high: int
+    ) -> None:
+        self._sequences, self._summaries, self._limits = sequences, summaries, limits
+        self._low, self._kept = low, summaries.features[low:high]
         self._half_norms = np.einsum("ij,ij->i", self._kept, self._kept) / 2
-        self._by_key = low + np.argsort(self._keys[low:high], kind="stable")
-        self._sorted_keys = self._keys[self._by_key]
-        self._by_weight = low + np.argsort(weights[low:high], kind="stable")
+        self._by_key = low + np.argsort(summaries.keys[low:high], kind="stable")
+        self._sorted_keys = summaries.keys[self._by_key]
+        self._by_weight = low + np.argsort(summaries.binned.weights[low:high], kind="stable")
+        self._lightest = cache(self._find_lightest)
 
     def unlikeness(self, rows: range) -> Iterator[tuple[int, Array]]:
         """For each query, values that order the kept records by the distance of their features."""
         step = max(1, _PRODUCT_CELLS // len(self._kept))
         for first in rows[::step]:
-            products = self._features[first : min(first + step, rows.stop)] @ self._kept.T
+            products = self._summaries.features[first : min(first + step, rows.stop)] @ self._kept.T
             for row, product in enumerate(products, first):
                 yield row, self._half_norms - product
 
-    def shortlist(self, row: int, unlikeness: Array, effort: _Effort, wanted: int) -> Ints:
-        """Those that may have its motif, then the likest and the lightest by turns.
+    def _split(self, rows: Ints, period: float) -> tuple[Binned, Ints]:
+        """Those whose distance from a query of this period can be estimated, and the others."""
+        is_like = self._summaries.periods[rows] == period
+        return self._summaries.binned.take(rows[is_like]), rows[~is_like]
+
+    def _find_lightest(self, period: float) -> tuple[Binned, Ints]:
+        like, others = self._split(self._by_weight, period)
+        return like, others[: _FURTHER.lightest].copy()
+
+    def _likest(self, unlikeness: Array, effort: _Effort, wanted: int) -> Ints:
+        return self._low + _least(unlikeness, effort.likest + _SAMPLE_STEP * wanted)
+
+    def _first_list(self, row: int, unlikeness: Array, wanted: int) -> Ints:
+        """Those that may have its motif, and then the likest."""
+        key = self._summaries.keys[row]
+        low, high = np.searchsorted(self._sorted_keys, [key * (1 - 1e-8), key * (1 + 1e-8)])
+        twins = self._by_key[low : min(high, low + _SAME_MOTIF)]
+        return _by_turns(twins, self._likest(unlikeness, _QUICK, wanted))
+
+    def _estimated(self, row: int, likest: Ints, ceiling: float) -> tuple[Estimates, Ints, Ints]:
+        """Estimates for the likest and the lightest; and of each, those that can have none.
 
         A record that is like no other is nearest to one with few events, which all find partners.
         """
-        key = self._keys[row]
-        low, high = np.searchsorted(self._sorted_keys, [key * (1 - 1e-8), key * (1 + 1e-8)])
-        twins = self._by_key[low : min(high, low + _SAME_MOTIF)]
-        likest = self._low + _least(unlikeness, effort.likest + _SAMPLE_STEP * wanted)
-        lightest = self._by_weight[: effort.lightest]
-        turns = np.concatenate(
-            [-np.ones(len(twins)), *map(np.arange, map(len, (likest, lightest)))]
-        )
-        listed = np.concatenate([twins, likest, lightest])[np.argsort(turns, kind="stable")]
-        return listed[np.sort(np.unique(listed, return_index=True)[1])]
+        period = float(np.nan_to_num(self._summaries.periods[row]))
+        like, other_likest = self._split(likest, period)
+        light, other_lightest = self._lightest(period)
+        weight = self._summaries.binned.weights[row]
+        found = [
+            estimates(self._sequences, row, weight, each, ceiling, self._limits)
+            for each in ([like] if len(like.rows) == len(light.rows) else [like, light])
+        ]
+        return Estimates(*map(np.concatenate, zip(*found))), other_likest, other_lightest
 
+    def _beyond_chance(self, row: int) -> float:
+        """A score that no unrelated record is likely to reach. Long events pair by chance."""
+        size = self._sequences.offsets[row + 1] - self._sequences.offsets[row]
+        period = self._sequences.periods[row] / self._sequences.scales[row]
+        weight = min(self._summaries.binned.weights[row], 2 * size * prices_on(period, size).fee)
+        return _NEAR * weight if size > _FEW else 0.0
 
-def _stand_out(scores: Floats, wanted: int, size: int, weight: float) -> bool:
-    """Whether the wanted ones are nearer than chance would bring, and the runner-up is not.
+    def nearest(self, row: int, unlikeness: Array, count: int, excluded: int) -> _Found:
+        def search(listed: Ints, asked: int, work: int) -> _Found:
+            listed = listed[listed != excluded]
+            return _Found(*_search(self._sequences, row, listed, asked, work, self._limits))
 
-    If it is too, the query is in a crowd of near copies, which features order only roughly.
-    """
-    near = np.count_nonzero(scores <= _NEAR * weight * (size > _FEW))
-    return bool(near == wanted or np.count_nonzero(scores == 0) >= wanted)
+        wanted, is_small = min(count, len(self._kept)), len(self._kept) <= _SMALL_CLASS
+        found = search(self._first_list(row, unlikeness, wanted), wanted + 1, _QUICK.work)
+        near = int(np.count_nonzero(found.scores <= self._beyond_chance(row)))
+        if not is_small and found.stands_out(wanted, near):
+            return found.first(wanted)
+
+        effort, found = _THOROUGH if is_small else _FURTHER, found.first(wanted)
+        likest = self._likest(unlikeness, effort, wanted)
+        ceiling = found.ceiling(wanted) * (1 + 1e-9)
+        guesses, likest, lightest = self._estimated(row, likest, ceiling)
+        tries = effort.promising * (_IN_CROWD if near > wanted else 1) + _SAMPLE_STEP * wanted
+        promising = guesses.rows[_least(guesses.scores, tries)]
+        listed = _by_turns(found.rows, promising, likest, lightest[: effort.lightest])
+        found = search(listed, wanted, effort.work)
+
+        # Where long events overlap, many estimates are far too near, and hide the nearest.
+        hopeful = int(np.count_nonzero(guesses.scores < found.ceiling(wanted)))
+        if hopeful <= len(promising):
+            return found
+        listed = _by_turns(found.rows, guesses.rows[_least(guesses.scores, 2 * hopeful)])
+        return search(listed, wanted, max(effort.work, _HOPEFUL_WORK))
 
 
 def nearest_sequences(
     sequences: Sequences, candidates: Candidates, count: int, settings: Settings
 ) -> Neighbors:
-    limits, sizes = Limits.of(settings), np.diff(sequences.offsets)
-    summaries = _Summaries(spectra(sequences, limits), motif_keys(sequences), weights_of(sequences))
+    limits, offsets = Limits.of(settings), candidates.offsets.tolist()
+    summaries = _Summaries.of(sequences, limits)
     rows, others = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
     measures = [np.empty((0, len(_MEASURES)))]
-    offsets = candidates.offsets.tolist()
     for low, middle, high in zip(offsets, candidates.first_queries.tolist(), offsets[1:]):
         if not low < middle < high:
             continue
-        kept, wanted = _Class(summaries, low, middle), min(count, middle - low)
+        kept = _Class(sequences, summaries, limits, low, middle)
         for row, unlikeness in kept.unlikeness(range(middle, high)):
-            for effort in (_THOROUGH,) if middle - low <= _SMALL_CLASS else (_QUICK, _FURTHER):
-                listed = kept.shortlist(row, unlikeness, effort, wanted)
-                listed = listed[listed != candidates.excluded[row]]
-                asked = wanted + (effort is _QUICK)
-                best, found = _search(sequences, row, listed, asked, effort.work, limits)
-                if _stand_out(found[:, 0], wanted, sizes[row], summaries.weights[row]):
-                    break
-            rows.append(np.full(len(best[:wanted]), row))
-            others.append(best[:wanted])
-            measures.append(found[:wanted])
+            best, found = kept.nearest(row, unlikeness, count, candidates.excluded[row])
+            rows.append(np.full(len(best), row))
+            others.append(best)
+            measures.append(found)
     columns = dict(zip(_MEASURES, np.concatenate(measures).T.copy()))
     return Neighbors.of(np.concatenate(rows), np.concatenate(others), **columns)

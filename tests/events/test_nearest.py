@@ -9,6 +9,9 @@ from scipy.optimize import linear_sum_assignment
 
 import psi_pipeline as psi
 from psi_pipeline.api import _template
+from psi_pipeline.events.edits import weights_of
+from psi_pipeline.events.estimates import binned, estimates
+from psi_pipeline.events.model import Limits
 from psi_pipeline.explain.event_changes import event_changes
 from psi_pipeline.explain.objects import load_objects
 from psi_pipeline.explain.records import records_in
@@ -16,6 +19,8 @@ from psi_pipeline.matching import near_events
 from psi_pipeline.matching.neighbors import Candidates, Wanted
 from psi_pipeline.settings import Settings
 from psi_pipeline.store.kinds import EVENTS
+from psi_pipeline.store.kinds.events import sequences_of
+from tests import planting
 
 NEAR_DAYS = Path(__file__).parents[1] / "inputs/logs/near_days.csv"
 DAY = 1440
@@ -105,14 +110,14 @@ def test_a_long_event_is_nearer_to_a_longer_one_than_to_none():
     assert found.others.tolist() == [1, 0] and found.score.tolist() == [120, 140]
 
 
-@pytest.mark.parametrize("longest", [0, 120])
+@pytest.mark.parametrize("longest", [0, 120, 900])
 def test_neighbors_are_those_of_brute_force(longest):
     rng = np.random.default_rng(2)
-    days = [random_day(rng, rng.integers(1, 15), longest) for _ in range(130)]
+    days = [random_day(rng, rng.integers(1, 15), longest) for _ in range(405)]
     records = table(days)
     every = list(records_in(EVENTS.name, records))
-    for row, found in search(records, 120, count=3).groupby("rows"):
-        scores = [round(event_changes(kept, every[row], PLAIN).score, 6) for kept in every[:120]]
+    for row, found in search(records, 400, count=3).groupby("rows"):
+        scores = [round(event_changes(kept, every[row], PLAIN).score, 6) for kept in every[:400]]
         assert found.others.tolist() == np.argsort(scores, kind="stable")[:3].tolist()
         assert found.score.tolist() == pytest.approx(sorted(scores)[:3])
 
@@ -133,6 +138,44 @@ def test_disguised_days_find_their_origins_in_a_large_class(longest):
     assert found.distance[2::3].between(12, 25).all()
     sliced = search(records.take([*range(kept), *range(kept + 100, kept + 150)]), kept)
     assert np.array_equal(sliced.values[:, 1:], found.values[100:, 1:], equal_nan=True)
+
+
+def varied_day(rng, variety):
+    """Rows of start, length and label."""
+    if variety == "crowd":
+        usual = np.random.default_rng(0).integers([10, 10, 0], [DAY, 120, 1], (12, 3))
+        return (usual + rng.integers([-3, -3, 0], [4, 4, 1], usual.shape))[rng.random(12) < 0.95]
+    longest = {"points": 0, "long": 360}.get(variety, 120)
+    labels = 3 if variety == "labels" else 1
+    return rng.integers([0, 0, 0], [DAY, longest + 1, labels], (rng.integers(3, 16), 3))
+
+
+@pytest.mark.parametrize(
+    ("variety", "options"),
+    [
+        *((variety, {}) for variety in ("plain", "points", "long", "labels", "crowd")),
+        ("plain", {"keep_mirrors": True}),
+        ("plain", {"max_shift": 0}),
+        ("plain", {"max_shift": 40}),
+    ],
+)
+def test_days_without_an_origin_find_the_true_nearest_in_a_large_class(variety, options):
+    rng, kept, queries = np.random.default_rng(7), near_events._SMALL_CLASS + 500, 25
+    settings = settings_of(columns={"label": "label"}, **options)
+    records = table([varied_day(rng, variety) for _ in range(kept + queries)], settings)
+    true_scores = planting.least_scores(sequences_of(records), kept, settings)
+    assert search(records, kept, settings=settings).score.tolist() == pytest.approx(true_scores)
+
+
+def test_estimates_are_near_the_definition():
+    rng = np.random.default_rng(8)
+    days = [np.column_stack([random_day(rng, 4), np.zeros(4, int)]) for _ in range(9)]
+    sequences = sequences_of(table([day[:, :2] for day in days]))
+    weights, limits = weights_of(sequences), Limits.of(PLAIN)
+    found = estimates(sequences, 0, weights[0], binned(sequences, weights), np.inf, limits)
+    true_scores = [slow_distance(day, days[0], DAY, np.arange(DAY), (1, -1)) for day in days]
+    errors = found.scores - true_scores
+    assert errors.max() < 6 and np.median(abs(errors)) < 2
 
 
 def test_classes_exclusions_and_ties():
