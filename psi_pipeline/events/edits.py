@@ -25,7 +25,7 @@ from psi_pipeline.kernels import Floats, Ints, kernel, leaf, standalone
 FEES_PER_PERIOD = 288  # five minutes of a day
 _FEES_PER_SPACING = 4  # where events are so dense that this is less
 MOST_AT_FULL_FEE = FEES_PER_PERIOD // _FEES_PER_SPACING  # events
-_SHARE, _LONG = 1 / 16, 1 / 6  # of an event's length, up to four hours of a day
+_SHARE, _LONG = 1 / 16, 1 / 4  # of an event's length, up to six hours of a day
 _LATE_FEES, _LATE_SHARE = 6, 1 / 4  # an event may be late by an hour of a day, and half its length
 _ROUNDING = 1e-9  # of a period
 _NEARLY_WHOLE = 0.01  # a repeat that overruns the circle by this much of itself still counts

@@ -63,7 +63,7 @@ def slow_distance(a, b, period, shifts, signs):
     """The definition, at each of the shifts."""
     alone_a, alone_b = (
         period / 288
-        + np.interp(day[:, 1], [0, period / 6, period], [0, period / 96, period * 41 / 96])
+        + np.interp(day[:, 1], [0, period / 4, period], [0, period / 64, period * 25 / 64])
         for day in (a, b)
     )
     alone, best = alone_a[:, None] + alone_b, np.inf
@@ -105,9 +105,9 @@ def test_long_events_cost_as_defined():
 
 
 def test_a_long_event_is_nearer_to_a_longer_one_than_to_none():
-    days = [[(0, 5)], [(0, 5), (480, 600)], [(0, 5), (480, 480)]]
+    days = [[(0, 5)], [(0, 5), (480, 540)], [(0, 5), (480, 480)]]
     found = search(table(days), 2, count=2, settings=settings_of(max_shift=0))
-    assert found.others.tolist() == [1, 0] and found.score.tolist() == [120, 140]
+    assert found.others.tolist() == [1, 0] and found.score.tolist() == [60, 87.5]
 
 
 @pytest.mark.parametrize("longest", [0, 120, 900])
