@@ -13,13 +13,14 @@ from psi_pipeline.crystals.confirm import (
     Fit,
     comes_first,
     common_cell,
+    least_strained_first,
     same_composition,
+    site_codes,
     supercell,
 )
 from psi_pipeline.crystals.lattice import identity, index_of, inverse, multiply, times
 from psi_pipeline.crystals.maps import lattice_maps
 from psi_pipeline.crystals.model import Crystal, rarest_run, species_runs
-from psi_pipeline.crystals.occupancy import joint_shares
 from psi_pipeline.crystals.pairing import (
     Grid,
     displacements,
@@ -29,7 +30,6 @@ from psi_pipeline.crystals.pairing import (
     make_grid,
     make_one_to_one,
 )
-from psi_pipeline.density.spans import sorted_order
 from psi_pipeline.kernels import Floats, Ints, kernel, leaf, standalone
 
 MOST_DISTANCE, MOST_STRAIN = 1.0, 0.2  # however far the reach: beyond, anything fits anything
@@ -136,22 +136,17 @@ def _search(
     maps, strains = lattice_maps(a, b, strain)
     if len(maps) == 0:
         return best
-    table, mine, theirs = shares[0], a.species, b.species
-    if len(table):
-        table, starts = joint_shares(shares[0], shares[1])
-        mine, theirs = starts[: len(mine)], starts[len(mine) :]
+    table, mine, theirs = site_codes(a, b, shares)
     grid = holding(make_grid(b.cell, b.fractional, theirs, 2 * tolerance), table)
     anchor, (low, high) = (
         rarest_run(species_runs(a.species))[0],
         rarest_run(species_runs(b.species)),
     )
-    ranks, flip = np.empty(len(maps), np.int64), identity()
-    for i in range(len(maps)):
-        ranks[i] = int(strains[i] * 1e9)
+    flip = identity()
     flip[0, 0] = flip[1, 1] = flip[2, 2] = -1.0
     points, partner, trial = np.empty_like(a.fractional), np.empty_like(mine), np.empty((1, 3))
     budget, suspect = _POLISH_SITES, 0
-    for i in sorted_order(ranks):
+    for i in least_strained_first(strains):
         for is_mirrored in range(1 + scale.mirrors):
             if strains[i] > bound * scale.strain + 1e-9 or budget < 0 or best.score < 1e-6:
                 return best

@@ -213,6 +213,23 @@ def same_composition(a: Crystal, b: Crystal) -> bool:
 
 
 @kernel
+def site_codes(a: Crystal, b: Crystal, shares: tuple[Floats, Floats]) -> tuple[Floats, Ints, Ints]:
+    """What makes sites alike: their species, or their rows in a table of both crystals' shares."""
+    if len(shares[0]) == 0:
+        return shares[0], a.species, b.species
+    table, starts = joint_shares(shares[0], shares[1])
+    return table, starts[: len(a.species)], starts[len(a.species) :]
+
+
+@kernel
+def least_strained_first(strains: list[float]) -> Ints:
+    ranks = np.empty(len(strains), np.int64)
+    for i in range(len(strains)):
+        ranks[i] = int(strains[i] * 1e9)
+    return sorted_order(ranks)
+
+
+@kernel
 def _search(
     a: Crystal,
     b: Crystal,
@@ -229,10 +246,7 @@ def _search(
         return fit
     # What was lost in storing exact supercells as smaller cells comes off the tolerance.
     tolerance = tolerance * (1 - 2 * EXACT_WITHIN) + 1e-9
-    table, mine, theirs = shares[0], a.species, b.species
-    if len(table):
-        table, starts = joint_shares(shares[0], shares[1])
-        mine, theirs = starts[: len(mine)], starts[len(mine) :]
+    table, mine, theirs = site_codes(a, b, shares)
     grid = holding(make_grid(b.cell, b.fractional, theirs, 2 * tolerance), table)
     anchor, (low, high) = (
         rarest_run(species_runs(a.species))[0],
@@ -245,11 +259,7 @@ def _search(
     points, partner, trial = np.empty_like(a.fractional), np.empty_like(a.species), np.empty((1, 3))
     search = _Search(grid, points, mine, anchor, low, high, reach, state, partner, trial)
     state[_BUDGET], score = _POLISH_SITES, 1.0  # a fit's score: the larger share of the two limits
-    ranks = np.empty(len(maps), np.int64)
-    for i in range(len(maps)):
-        ranks[i] = int(strains[i] * 1e9)
-    order = sorted_order(ranks)
-    flip = identity()
+    order, flip = least_strained_first(strains), identity()
     flip[0, 0] = flip[1, 1] = flip[2, 2] = -1.0
     for sign in (1.0, -1.0):
         for i in order:
