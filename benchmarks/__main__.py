@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import subprocess
 from pathlib import Path
 
 from benchmarks import (
@@ -16,7 +17,7 @@ from benchmarks import (
     series,
     speed,
 )
-from benchmarks.measure import psi
+from benchmarks.measure import PSI
 
 SECTIONS = {
     function.__name__: function
@@ -42,7 +43,7 @@ if unknown := set(options.sections) - set(SECTIONS):
     parser.error(f"no such section: {', '.join(unknown)}")
 options.work.mkdir(parents=True, exist_ok=True)
 print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
-psi("run", [Path(__file__).parent.parent / "data"], options.work / "out")  # compiles the kernels
+subprocess.run([PSI, "warm"], check=True, capture_output=True)
 for name in options.sections or SECTIONS:
     print(f"\n## {name}")
     for line in SECTIONS[name](options.data, options.work):

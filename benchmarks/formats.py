@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from ase.data import atomic_numbers
 
 from benchmarks.inputs import bare_parse, made_once, small_crystals
-from benchmarks.measure import psi
+from benchmarks.speed import median_run
 from psi_pipeline.crystals.cells import cell_of
 
 
@@ -161,13 +161,13 @@ _MANY_FILES = (("CIF files", cif_files, "-cifs"), ("POSCAR files", poscar_files,
 
 
 def formats(data, work):
-    out = work / "out-formats"
+    """The median of three runs, as the first finds the files out of the disk's cache."""
     for count, forms in ((100_000, _ONE_FILE), (40_000, _MANY_FILES)):
         table = small_crystals(work / f"mixed-{count}.csv", data, count)
-        rows = psi("run", [table], out)
+        rows = median_run(table, work)
         yield f"{count:,} CIF rows {rows.seconds:.1f} s ({rows.stages()})"
         for name, write, ending in forms:
-            found = psi("run", [write(work / f"mixed-{count}{ending}", table)], out)
+            found = median_run(write(work / f"mixed-{count}{ending}", table), work)
             assert found.run["kept"] == rows.run["kept"], (name, found.run, rows.run)
             ratio = found.seconds / rows.seconds
             yield f"  {name} {found.seconds:.1f} s, {ratio:.2f}× as long ({found.stages()})"
