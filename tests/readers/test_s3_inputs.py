@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from psi_pipeline import export
-from psi_pipeline.pipeline.stages.plan import Ranked
+from psi_pipeline.pipeline.stages.plan import _weight
 from psi_pipeline.readers.registry import is_known
 from psi_pipeline.readers.sources import stores
 from psi_pipeline.readers.sources.listing import list_origins
@@ -42,7 +42,7 @@ def test_an_object_costs_one_request_and_none_if_it_is_unchanged(tmp_path, bucke
 
 def test_a_few_objects_are_fetched_at_once_and_ahead(bucket):
     origins = list_origins(["s3://bucket/in"], is_known).origins
-    assert Ranked(0, origins[0]).weight > 20 * len(SALT)
+    assert _weight(origins[0]) > 20 * len(SALT)
     together, seen = threading.Barrier(4, timeout=20), []
 
     def hold_until_four(data):

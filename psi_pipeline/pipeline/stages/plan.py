@@ -21,15 +21,14 @@ _PACKING = 5  # a guess at how much larger a packed file's contents are
 class Ranked(NamedTuple):
     rank: int  # in the order of records
     origin: Origin
+    weight: int  # the work of reading it, in bytes
 
-    @property
-    def weight(self) -> int:
-        """The work of reading it, in bytes."""
-        opening = _BYTES_FOR_REQUEST if is_url(self.origin.location) else _BYTES_FOR_OPENING
-        if not (self.origin.named or is_known(self.origin.label)):  # most such are only looked into
-            return min(self.origin.size, HEAD_BYTES) + opening
-        factor = _PACKING if is_packed(self.origin.label) else 1
-        return self.origin.size * factor + opening
+
+def _weight(origin: Origin) -> int:
+    opening = _BYTES_FOR_REQUEST if is_url(origin.location) else _BYTES_FOR_OPENING
+    if not (origin.named or is_known(origin.label)):  # most such are only looked into
+        return min(origin.size, HEAD_BYTES) + opening
+    return origin.size * (_PACKING if is_packed(origin.label) else 1) + opening
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ def plan(run: Run) -> Plan:
             stamps[origin.name] = stamp
             # A file that once gave records is never passed over in silence.
             origin = replace(origin, named=True) if origin.name in known else origin
-            changed.append(Ranked(job.run << 32 | place, origin))
+            changed.append(Ranked(job.run << 32 | place, origin, _weight(origin)))
     listed = {origin.name for origin in listing.origins}
     unlisted = [name for name in known if name not in listed]
     pruned = _pruned(listing, known, unlisted) if request.prune else []

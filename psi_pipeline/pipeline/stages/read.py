@@ -73,7 +73,7 @@ def _reason(error: Exception, origin: Origin) -> str:
 
 class _OriginReader:
     def __init__(self, job: Job, spool: Spool, ranked: Ranked) -> None:
-        self._job, self._spool, (self._rank, self._origin) = job, spool, ranked
+        self._job, self._spool, self._rank, self._origin = job, spool, ranked.rank, ranked.origin
         self._hash = origin_hash(self._origin.name)
         self.rows = self.rejected = 0
         self.names: set[str] = set()
