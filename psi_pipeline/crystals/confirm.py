@@ -308,6 +308,26 @@ def confirm(a: Crystal, b: Crystal, tolerance: float, strain: float, mirrors: bo
     return best_fit(a, b, tolerance, strain, mirrors, (_NO_SHARES, _NO_SHARES))
 
 
+@kernel
+def shared_dual(a: Crystal, b: Crystal, fit: Fit) -> Floats:
+    """Of the smallest cell that two matching crystals share, in b."""
+    dual, vectors = b.sure, times(reciprocal(a.sure), fit.matrix)
+    for row in range(3):
+        dual = restricted(dual, vectors[row], index_of(b.possible))
+    return dual
+
+
+@kernel
+def shift_length(b: Crystal, dual: Floats, fit: Fit) -> float:
+    """Of the fit's translation, less whole cells of `dual`; in Å."""
+    cell = finer_cell(dual, b.cell)
+    cell, step = times(reduced(identity(), cell), cell), np.empty((1, 3))
+    for axis in range(3):
+        step[0, axis] = fit.translation[axis]
+    x, y, z = times(times(step, b.cell), inverse(cell))[0]
+    return math.sqrt(squared_length(x - np.rint(x), y - np.rint(y), z - np.rint(z), cell))
+
+
 @standalone
 def shared_planes(
     a: Crystal, b: Crystal, fit: Fit, count: int
@@ -316,9 +336,7 @@ def shared_planes(
 
     Returns their Miller indices in a and in b, their spacings in b, and the cell's dual in b.
     """
-    dual, vectors = b.sure, times(reciprocal(a.sure), fit.matrix)
-    for row in range(3):
-        dual = restricted(dual, vectors[row], index_of(b.possible))
+    dual = shared_dual(a, b, fit)
     theirs, spacings = widest_planes(dual, b.cell, count)
     return times(theirs, transposed(fit.matrix)), theirs, spacings, dual
 
@@ -332,9 +350,4 @@ def measure(a: Crystal, b: Crystal, fit: Fit) -> tuple[float, float]:
     for i in range(0 if is_exact else _MEASURED_DIRECTIONS):
         one, other = (a.fractional, a.radii, mine[i]), (b.fractional, b.radii, theirs[i])
         worst = max(worst, projection_distance(one, other, sites, spacings[i], 1.0))
-    cell = finer_cell(dual, b.cell)
-    cell, step = times(reduced(identity(), cell), cell), np.empty((1, 3))
-    for axis in range(3):
-        step[0, axis] = fit.translation[axis]
-    x, y, z = times(times(step, b.cell), inverse(cell))[0]
-    return worst, math.sqrt(squared_length(x - np.rint(x), y - np.rint(y), z - np.rint(z), cell))
+    return worst, shift_length(b, dual, fit)

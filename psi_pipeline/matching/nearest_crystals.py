@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.crystals.closest import Scale, closest_fit, limits_at
-from psi_pipeline.crystals.confirm import measure
+from psi_pipeline.crystals.confirm import shared_dual, shift_length
 from psi_pipeline.crystals.lattice import is_whole, put, reciprocal, times, transposed
 from psi_pipeline.crystals.model import Crystals, crystal_at, shares_at
 from psi_pipeline.crystals.occupancy import unlike_element
@@ -168,7 +168,8 @@ def _try_level(
         index.tried[other] = np.inf
         at = _make_room(found, row, other, score)
         if at >= 0:
-            shift = measure(own if back else neighbor, neighbor if back else own, fit)[1]
+            a, b = (own, neighbor) if back else (neighbor, own)
+            shift = shift_length(b, shared_dual(a, b, fit), fit)
             found.others[row, at], values = other, found.measures[row, at]
             values[0], values[1], values[2] = score, fit.distance, fit.strain
             values[3], values[4] = shift, fit.mirrored
