@@ -19,7 +19,7 @@ from psi_pipeline.store.kinds import KINDS, Kind
 from psi_pipeline.store.manifest import Part
 from psi_pipeline.store.spread import Share, read_share, shares_for, write_spread
 
-_MOST_SLICES = 256
+_MOST_SLICES, _FEWEST_QUERIES = 256, 128  # each slice prepares its kept records anew
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def _search_kind(run: Run, workers: Workers, kind: Kind, parts: list[Part]) -> t
         sorting += [SortTask(database.folder, part, False, True) for part in theirs]
     files, size = _files(workers.map(_SORT, sorting)), run.job.partition_size
     queries = sum(part.size for part in parts)
-    slices = shares_for(queries, max(size // 4, queries // _MOST_SLICES, 1))
+    slices = shares_for(queries, max(size // 4, queries // _MOST_SLICES, _FEWEST_QUERIES))
     if workers.executor.is_parallel and len(slices) == 1:
         slices = Share().divided(2)
     shares = shares_for(sum(task.part.size for task in sorting), size * kind.share_partitions)
