@@ -72,7 +72,8 @@ def binned(sequences: Sequences, weights: Floats) -> Binned:
 def periods_for_estimates(sequences: Sequences) -> Floats:
     """A pair can be estimated if these are equal: it has one period, and the full fee."""
     is_sparse = np.diff(sequences.offsets) <= MOST_AT_FULL_FEE
-    return np.where(is_sparse, (sequences.periods / sequences.scales).astype(np.float32), np.nan)
+    fractions, exponents = np.frexp(sequences.periods / sequences.scales)
+    return np.where(is_sparse, np.ldexp(fractions.round(7), exponents), np.nan)
 
 
 def _moves(sequences: Sequences, row: int, width: float, limits: Limits) -> _Moves:

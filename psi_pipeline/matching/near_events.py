@@ -1,7 +1,7 @@
 """Nearest neighbours of event records: features and estimates propose, and the distance decides."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from psi_pipeline.events.estimates import (
 )
 from psi_pipeline.events.model import Limits, Sequences
 from psi_pipeline.events.shifts import TIE
+from psi_pipeline.events.shingles import ShingleIndex
 from psi_pipeline.events.spectra import motif_keys, spectra
 from psi_pipeline.kernels import Array, Floats, Ints, kernel
 from psi_pipeline.matching.neighbors import Candidates, Neighbors
@@ -41,6 +42,7 @@ _HOPEFUL_WORK = 50_000_000  # for a third look, while estimates say that there m
 _NEAR, _FEW = 0.4, 5  # a share of the query's weight; with so few events, only 0 is near
 _LEAST_MEASURED = 8  # beyond the number wanted, whatever the work
 _SAME_MOTIF = 8  # kept records that are measured for having the query's motif key
+_SHINGLED = 16  # and those, beyond the number wanted, for sharing its shingles
 _SAMPLE_STEP = 8  # of the records that set a shortlist's threshold
 _PRODUCT_CELLS = 12_000_000  # of a matrix of queries by kept records
 _MEASURES = ("score", "distance", "shift", "mirrored", "missing", "extra")
@@ -157,6 +159,7 @@ class _Class:
         self._by_key = low + np.argsort(summaries.keys[low:high], kind="stable")
         self._sorted_keys = summaries.keys[self._by_key]
         self._by_weight = low + np.argsort(summaries.binned.weights[low:high], kind="stable")
+        self._periods = np.unique(summaries.periods[low:high]).tolist()
         self._lightest = cache(self._find_lightest)
 
     def unlikeness(self, rows: range) -> Iterator[tuple[int, Array]]:
@@ -179,21 +182,30 @@ class _Class:
     def _likest(self, unlikeness: Array, effort: _Effort, wanted: int) -> Ints:
         return self._low + _least(unlikeness, effort.likest + _SAMPLE_STEP * wanted)
 
+    @cached_property
+    def _shingles(self) -> ShingleIndex:
+        return ShingleIndex(self._sequences.take(self._low + np.arange(len(self._kept))))
+
+    def _period(self, row: int) -> float:
+        return float(np.nan_to_num(self._summaries.periods[row]))
+
     def _first_list(self, row: int, unlikeness: Array, wanted: int) -> Ints:
-        """Those that may have its motif, and then the likest."""
-        key = self._summaries.keys[row]
+        """Those that may have its motif, and then the likest. Features suit only one period."""
+        key, lists = self._summaries.keys[row], [self._likest(unlikeness, _QUICK, wanted)]
         low, high = np.searchsorted(self._sorted_keys, [key * (1 - 1e-8), key * (1 + 1e-8)])
         twins = self._by_key[low : min(high, low + _SAME_MOTIF)]
-        return _by_turns(twins, self._likest(unlikeness, _QUICK, wanted))
+        if self._periods != [self._period(row)]:
+            query = self._sequences.take(np.array([row]))
+            lists.insert(0, self._low + self._shingles.likest(query, _SHINGLED + wanted))
+        return _by_turns(twins, *lists)
 
     def _estimated(self, row: int, likest: Ints, ceiling: float) -> tuple[Estimates, Ints, Ints]:
         """Estimates for the likest and the lightest; and of each, those that can have none.
 
         A record that is like no other is nearest to one with few events, which all find partners.
         """
-        period = float(np.nan_to_num(self._summaries.periods[row]))
-        like, other_likest = self._split(likest, period)
-        light, other_lightest = self._lightest(period)
+        like, other_likest = self._split(likest, self._period(row))
+        light, other_lightest = self._lightest(self._period(row))
         weight = self._summaries.binned.weights[row]
         found = [
             estimates(self._sequences, row, weight, each, ceiling, self._limits)

@@ -214,6 +214,20 @@ def test_multiples_of_a_period_and_rounding_are_found_in_a_large_class():
     assert found.others.tolist() == [5, 7] and found.score.tolist() == [0, 0]
 
 
+@pytest.mark.parametrize("longest", [0, 40])
+def test_near_copies_of_another_period_are_found_in_a_large_class(longest):
+    """A day twice over with one event late, and a log of five days less its last."""
+    rng, kept = np.random.default_rng(9), near_events._SMALL_CLASS + 100
+    days = [random_day(rng, rng.integers(6, 15), longest) for _ in range(kept)]
+    twice = [np.vstack([day, day[1:] + [DAY, 0], day[0] + [DAY + 1, 0]]) for day in days[:20]]
+    found = search(table(days + twice, periods=[DAY] * kept + [2 * DAY] * 20), kept)
+    assert found.others.tolist() == list(range(20)) and set(found.score) == {1}
+    logs = [rng.integers(0, [5 * DAY, longest + 1], (40, 2)) for _ in range(kept)]
+    shorter = [log[log[:, 0] < 4 * DAY] for log in logs[:20]]
+    found = search(table(logs + shorter, periods=[5 * DAY] * kept + [4 * DAY] * 20), kept)
+    assert found.others.tolist() == list(range(20))
+
+
 def test_unequal_periods():
     week = [(DAY * k + 60, 30) for k in range(7)]
     found = fit(week[:3], [*week, (500, 0)], periods=[3 * DAY, 7 * DAY])
