@@ -102,7 +102,8 @@ def test_prototypes_reach_and_within():
     assert psi_pipeline.nearest(pair, within="phase").empty
 
 
-def test_the_command_leaves_out_the_own_group_and_changes_no_database(tmp_path):
+def test_the_command_leaves_out_the_own_group_and_changes_no_database(tmp_path, monkeypatch):
+    monkeypatch.setattr("psi_pipeline.pipeline.stages.search._FEWEST_QUERIES", 1)
     edges = {"a": 3.6, "twin": 3.61, "b": 3.7, "c": 3.9, "far": 5.0}
     file = write_structures(
         tmp_path / "in.jsonl", {k: bulk("Cu", "fcc", a) for k, a in edges.items()}
