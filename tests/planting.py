@@ -9,7 +9,7 @@ from ase.build import bulk, fcc111, make_supercell
 from scipy.spatial.transform import Rotation
 
 from psi_pipeline.events.model import Limits
-from psi_pipeline.matching.near_events import _search
+from psi_pipeline.events.shortlists import nearest_among
 
 
 def spaced(rng, cell, symbols, apart=1.5):
@@ -188,6 +188,6 @@ def least_scores(sequences, kept, settings):
     """For each sequence after the first `kept`, its least distance from those, by measuring all."""
     limits, others = Limits.of(settings), np.argsort(np.diff(sequences.offsets[: kept + 1]))
     return [
-        _search(sequences, row, others, 1, 2**62, limits)[1][0, 0]
+        nearest_among(sequences, row, others, 1, 2**62, limits).scores[0]
         for row in range(kept, len(sequences.periods))
     ]

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psi_pipeline.events.assignment import Move
-from psi_pipeline.events.edits import best_move, edits_at, prices_on, weights_of, whole_at
+from psi_pipeline.events.edits import prices_on, weights_of
 from psi_pipeline.events.estimates import (
     Binned,
     Estimates,
@@ -16,10 +15,10 @@ from psi_pipeline.events.estimates import (
     periods_for_estimates,
 )
 from psi_pipeline.events.model import Limits, Sequences
-from psi_pipeline.events.shifts import TIE
 from psi_pipeline.events.shingles import ShingleIndex
+from psi_pipeline.events.shortlists import MEASURES, Found, nearest_among
 from psi_pipeline.events.spectra import motif_keys, spectra
-from psi_pipeline.kernels import Array, Floats, Ints, kernel
+from psi_pipeline.kernels import Array, Floats, Ints
 from psi_pipeline.matching.neighbors import Candidates, Neighbors
 from psi_pipeline.settings import Settings
 
@@ -40,54 +39,10 @@ _FURTHER = _Effort(1_000, 1_500, 32, 5_000_000)  # in a large one, unless the fi
 _IN_CROWD = 8  # times as many are promising among near copies, whose estimates differ little
 _HOPEFUL_WORK = 50_000_000  # for a third look, while estimates say that there may be a nearer one
 _NEAR, _FEW = 0.4, 5  # a share of the query's weight; with so few events, only 0 is near
-_LEAST_MEASURED = 8  # beyond the number wanted, whatever the work
 _SAME_MOTIF = 8  # kept records that are measured for having the query's motif key
 _SHINGLED = 16  # and those, beyond the number wanted, for sharing its shingles
 _SAMPLE_STEP = 8  # of the records that set a shortlist's threshold
 _PRODUCT_CELLS = 12_000_000  # of a matrix of queries by kept records
-_MEASURES = ("score", "distance", "shift", "mirrored", "missing", "extra")
-
-
-@kernel
-def _search(
-    sequences: Sequences, row: int, others: Ints, count: int, budget: int, limits: Limits
-) -> tuple[Ints, Floats]:
-    """The nearest of `others`, and a row of `_MEASURES` for each."""
-    query = whole_at(sequences, row)
-    tie, found, work = TIE * query.period, 0, 0
-    best, fits = np.empty(count + 1, np.int64), np.empty((count + 1, 3))
-    for turn in range(len(others)):
-        if work > budget and turn >= count + _LEAST_MEASURED:
-            break
-        other, ceiling = others[turn], np.inf
-        if found == count:
-            ceiling = fits[count - 1, 0] + (4 * tie if other < best[count - 1] else -tie)
-        fit = best_move(whole_at(sequences, other), query, limits, ceiling)
-        work += fit.work
-        if fit.cost == np.inf:
-            continue
-        k = found
-        while k > 0 and fit.cost < fits[k - 1, 0] + (tie if other < best[k - 1] else -tie):
-            best[k] = best[k - 1]
-            for column in range(3):
-                fits[k, column] = fits[k - 1, column]
-            k -= 1
-        best[k], found = other, min(found + 1, count)
-        fits[k, 0], fits[k, 1], fits[k, 2] = fit.cost, fit.move.shift, fit.move.sign
-    measures = np.empty((found, 6))
-    for k in range(found):
-        move = Move(fits[k, 1], fits[k, 2])
-        edits = edits_at(whole_at(sequences, best[k]), query, limits, fits[k, 0], move)
-        pairs, largest = 0, 0.0
-        for i in range(len(edits.partners)):
-            pairs, largest = pairs + (edits.partners[i] >= 0), max(largest, edits.moved[i])
-        measures[k, 0], measures[k, 1] = (
-            edits.score,
-            largest if pairs or not edits.score else np.nan,
-        )
-        measures[k, 2], measures[k, 3] = edits.move.shift, move.sign < 0
-        measures[k, 4], measures[k, 5] = len(edits.partners) - pairs, edits.size_b - pairs
-    return best[:found], measures
 
 
 def _least(values: Array, count: int) -> Ints:
@@ -120,31 +75,6 @@ def _by_turns(first: Ints, *lists: Ints) -> Ints:
     turns = np.concatenate([-np.ones(len(first)), *(np.arange(len(each)) for each in lists)])
     listed = np.concatenate([first, *lists])[np.argsort(turns, kind="stable")]
     return listed[np.sort(np.unique(listed, return_index=True)[1])]
-
-
-class _Found(NamedTuple):
-    """A query's neighbours so far, nearest first."""
-
-    rows: Ints
-    measures: Floats
-
-    @property
-    def scores(self) -> Floats:
-        return self.measures[:, _MEASURES.index("score")]
-
-    def first(self, count: int) -> "_Found":
-        return _Found(self.rows[:count], self.measures[:count])
-
-    def ceiling(self, wanted: int) -> float:
-        """The score to beat."""
-        return self.scores[wanted - 1] if len(self.rows) >= wanted else np.inf
-
-    def stands_out(self, wanted: int, near: int) -> bool:
-        """Whether the wanted ones are nearer than chance would bring, and the runner-up is not.
-
-        If it is too, the query is in a crowd of near copies, which features order only roughly.
-        """
-        return bool(near == wanted or self.ceiling(wanted) == 0)
 
 
 class _Class:
@@ -220,10 +150,10 @@ class _Class:
         weight = min(self._summaries.binned.weights[row], 2 * size * prices_on(period, size).fee)
         return _NEAR * weight if size > _FEW else 0.0
 
-    def nearest(self, row: int, unlikeness: Array, count: int, excluded: int) -> _Found:
-        def search(listed: Ints, asked: int, work: int) -> _Found:
+    def nearest(self, row: int, unlikeness: Array, count: int, excluded: int) -> Found:
+        def search(listed: Ints, asked: int, work: int) -> Found:
             listed = listed[listed != excluded]
-            return _Found(*_search(self._sequences, row, listed, asked, work, self._limits))
+            return nearest_among(self._sequences, row, listed, asked, work, self._limits)
 
         wanted, is_small = min(count, len(self._kept)), len(self._kept) <= _SMALL_CLASS
         found = search(self._first_list(row, unlikeness, wanted), wanted + 1, _QUICK.work)
@@ -254,7 +184,7 @@ def nearest_sequences(
     limits, offsets = Limits.of(settings), candidates.offsets.tolist()
     summaries = _Summaries.of(sequences, limits)
     rows, others = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
-    measures = [np.empty((0, len(_MEASURES)))]
+    measures = [np.empty((0, len(MEASURES)))]
     for low, middle, high in zip(offsets, candidates.first_queries.tolist(), offsets[1:]):
         if not low < middle < high:
             continue
@@ -264,5 +194,5 @@ def nearest_sequences(
             rows.append(np.full(len(best), row))
             others.append(best)
             measures.append(found)
-    columns = dict(zip(_MEASURES, np.concatenate(measures).T.copy()))
+    columns = dict(zip(MEASURES, np.concatenate(measures).T.copy()))
     return Neighbors.of(np.concatenate(rows), np.concatenate(others), **columns)
