@@ -37,7 +37,7 @@ parser.add_argument(
     "sections", nargs="*", metavar="SECTION", help=f"default: all of {', '.join(SECTIONS)}"
 )
 parser.add_argument("--data", type=Path, required=True, help="see docs/benchmarks.md")
-parser.add_argument("--work", type=Path, default=Path("out/benchmarks"), help="needs 30 GB")
+parser.add_argument("--work", type=Path, default=Path("out/benchmarks"), help="needs 40 GB")
 options = parser.parse_args()
 if unknown := set(options.sections) - set(SECTIONS):
     parser.error(f"no such section: {', '.join(unknown)}")
