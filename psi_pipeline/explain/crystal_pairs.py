@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from psi_pipeline.crystals.confirm import best_fit, confirm, measure, same_composition
+from psi_pipeline.crystals.confirm import best_fit, confirm, same_composition
 from psi_pipeline.crystals.lattice import index_of, widest_planes
 from psi_pipeline.crystals.likeness import ignored_symbols
 from psi_pipeline.crystals.maps import lattice_maps
+from psi_pipeline.crystals.measures import measure
 from psi_pipeline.crystals.model import Crystal
 from psi_pipeline.crystals.occupancy import mean_occupancies, unlike_element
 from psi_pipeline.crystals.projection import compare_psi

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.arrays import mix
-from psi_pipeline.crystals.confirm import best_fit, measure, same_composition
+from psi_pipeline.crystals.confirm import best_fit, same_composition
+from psi_pipeline.crystals.measures import measure
 from psi_pipeline.crystals.model import Crystals, crystal_at, shares_at
 from psi_pipeline.crystals.occupancy import unlike_element
 from psi_pipeline.crystals.orderings import Orderings, fine_room, orderings_agree, orderings_of

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from psi_pipeline.crystals.closest import Scale, closest_fit, limits_at
-from psi_pipeline.crystals.confirm import shared_dual, shift_length
 from psi_pipeline.crystals.lattice import is_whole, put, reciprocal, times, transposed
+from psi_pipeline.crystals.measures import shared_dual, shift_length
 from psi_pipeline.crystals.model import Crystals, crystal_at, shares_at
 from psi_pipeline.crystals.occupancy import unlike_element
 from psi_pipeline.crystals.reduction import find_translations

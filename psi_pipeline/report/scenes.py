@@ -8,8 +8,9 @@ import numpy as np
 from ase.data import covalent_radii
 from ase.data.colors import jmol_colors
 
-from psi_pipeline.crystals.confirm import best_fit, shared_planes
+from psi_pipeline.crystals.confirm import best_fit
 from psi_pipeline.crystals.lattice import index_of
+from psi_pipeline.crystals.measures import shared_planes
 from psi_pipeline.crystals.occupancy import main_elements
 from psi_pipeline.crystals.species import ANY, MAIN_ELEMENT, SYMBOLS
 from psi_pipeline.explain.crystal_changes import REACH, crystal_changes

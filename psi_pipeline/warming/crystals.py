@@ -9,7 +9,8 @@ import pyarrow as pa
 from psi_pipeline import api
 from psi_pipeline.crystals import bonds, screening
 from psi_pipeline.crystals.cells import cell_of
-from psi_pipeline.crystals.confirm import confirm, shared_planes
+from psi_pipeline.crystals.confirm import confirm
+from psi_pipeline.crystals.measures import shared_planes
 from psi_pipeline.crystals.model import Crystal, Crystals, Structure, Structures
 from psi_pipeline.crystals.occupancy import SHARE_COLUMNS
 from psi_pipeline.crystals.projection import compare_psi
