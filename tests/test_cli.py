@@ -13,6 +13,7 @@ from psi_pipeline.errors import UsageError
 from tests.helpers import INPUTS, ROOT, SAMPLES, Output, psi, run
 
 
+@pytest.mark.slow
 def test_exit_statuses(tmp_path):
     bad = INPUTS / "events/one_bad_row.csv"
     assert "line 6" in psi("run", bad, "--out", tmp_path / "a")

@@ -23,6 +23,7 @@ COMMANDS = typer.main.get_command(app).commands
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_and_links(page, tmp_path, monkeypatch):
     for source, name in (
         (SAMPLES, "data"),

@@ -45,6 +45,7 @@ def score_by_definition(a, b):
     return best
 
 
+@pytest.mark.slow
 def test_neighbours_are_those_of_the_definition():
     rng = np.random.default_rng(0)
     sites = [[0, 0, 0], [0.5, 0.45, 0.1], [0.1, 0.5, 0.55], [0.6, 0.05, 0.5]]

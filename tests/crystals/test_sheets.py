@@ -79,6 +79,7 @@ def groups(structures, **options):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("tolerance", "strain"), [(0.05, 0.01), (0.005, 0.001), (0.2, 0.05)])
+@pytest.mark.slow
 def test_twins_at_half_the_limits_are_found(family, tolerance, strain):
     rng, limits = np.random.default_rng(1), {"tolerance": tolerance, "strain": strain}
     for _ in range(12):

@@ -68,6 +68,7 @@ def relabelled(rng, atoms):
     ],
     ids=["ignore", "any", "both", "ignore-occupancy"],
 )
+@pytest.mark.slow
 def test_planted_pairs(family, changes, options):
     for seed, make in itertools.product(
         range(8), (planting.crystal_twins, planting.crystal_decoys)
@@ -85,6 +86,7 @@ def test_planted_pairs(family, changes, options):
 
 @each_read_family
 @pytest.mark.parametrize("limit", [0.01, 0.1])
+@pytest.mark.slow
 def test_planted_occupancies(family, limit):
     """Each site of a twin moves by up to the whole limit; one site of a decoy just past all."""
     for seed in range(4):

@@ -37,6 +37,7 @@ def on_corners(corners, t):
     return np.interp(float(t), *np.array(corners, float).T) if corners else 0
 
 
+@pytest.mark.slow
 def test_values_corners_and_trapezoids_match_the_definition():
     rng = random.Random(0)
     for _ in range(300):
@@ -65,6 +66,7 @@ def test_compiled_curves_match_the_exact_ones():
             )
 
 
+@pytest.mark.slow
 def test_hash_is_equal_exactly_when_psi_is():
     hashes_of, psis_of = {}, {}
     for period, m in ((2, 1), (4, 2), (6, 3), (3, 2), (6, 2)):

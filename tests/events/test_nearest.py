@@ -159,6 +159,7 @@ def varied_day(rng, variety):
         ("plain", {"max_shift": 40}),
     ],
 )
+@pytest.mark.slow
 def test_days_without_an_origin_find_the_true_nearest_in_a_large_class(variety, options):
     rng, kept, queries = np.random.default_rng(7), near_events._SMALL_CLASS + 500, 25
     settings = settings_of(columns={"label": "label"}, **options)

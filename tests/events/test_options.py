@@ -77,6 +77,7 @@ def frame_of(records):
 
 @pytest.mark.parametrize("tolerance", [0, 6])
 @pytest.mark.parametrize("max_shift", [0, 10, math.inf])
+@pytest.mark.slow
 def test_both_promises_grown_or_at_once(tmp_path, tolerance, max_shift):
     families = [list(family(seed, tolerance // 2)) for seed in range(120)]
     options = LABELS | {"within": "route", "time_tolerance": tolerance, "keep_mirrors": True}

@@ -21,6 +21,7 @@ def in_one_pass(values, match):
 
 @pytest.mark.parametrize("partition_size", [7, 20_000])
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.slow
 def test_crystal_chains(tmp_path, partition_size, seed):
     rng = np.random.default_rng(seed)
     edges = 3 * 1.0031 ** (rng.permutation(150) if seed else np.arange(150))
@@ -37,6 +38,7 @@ def test_crystal_chains(tmp_path, partition_size, seed):
 
 @pytest.mark.parametrize("partition_size", [2, 20_000])
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.slow
 def test_event_chains(tmp_path, partition_size, seed):
     lengths = np.random.default_rng(seed).integers(0, 400, 700).tolist()
     lengths = sorted(lengths) if seed == 0 else lengths

@@ -49,6 +49,7 @@ def test_batches_give_the_groups_of_one_run(tmp_path):
     assert len(at_once.pairs) > 100
 
 
+@pytest.mark.slow
 def test_random_adding_changing_and_pruning(tmp_path):
     rng, folder, files = np.random.default_rng(1), tmp_path / "in", {}
     folder.mkdir()

@@ -40,6 +40,7 @@ def copper(a, energy=None, repeats=1):
 
 
 @pytest.mark.parametrize("prefer, sign", [("min:score", 1), ("max:score", -1)])
+@pytest.mark.slow
 def test_a_changing_folder_always_equals_one_pass(tmp_path, prefer, sign):
     rng, folder, files = np.random.default_rng(sign + 1), tmp_path / "in", {}
     folder.mkdir()

@@ -45,6 +45,7 @@ def test_a_column_of_weekdays_in_german(tmp_path):
         ([1, 2], False),
     ],
 )
+@pytest.mark.slow
 def test_columns_are_judged_by_their_values(tmp_path, suffix, values, is_day):
     frame = pd.DataFrame({"id": "a", "x": values, "start": ["8:00", "9:00"], "duration": "1h"})
     file = tmp_path / f"in.{suffix}"

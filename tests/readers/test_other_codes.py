@@ -181,6 +181,7 @@ def written(name, atoms, folder):
 
 
 @pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.slow
 def test_files_are_read_whole_or_refused(name, tmp_path, capfd, monkeypatch):
     pairs = [(atoms, written(name, atoms, tmp_path)) for atoms in map(random_atoms, range(3))]
     capfd.readouterr()

@@ -35,6 +35,7 @@ def browser_page():
     assert problems == []
 
 
+@pytest.mark.slow
 def test_searching_and_opening_groups(tmp_path, browser_page):
     (odd := tmp_path / "odd.csv").write_text(
         f"id,start\n{HTML_ID},1:00\nplain,2:00\nbad,<i>now</i>\n"
@@ -78,6 +79,7 @@ def test_reports_of_a_check_and_of_no_duplicates(tmp_path, browser_page):
 @pytest.mark.parametrize(
     ("spec", "unit"), [("events/rosters.csv#night", "(h)"), ("crystals/salt.cif", "(Å)")]
 )
+@pytest.mark.slow
 def test_plots_carry_units(tmp_path, spec, unit):
     [record] = load_records([f"{SAMPLES}/{spec}"], Request((), ""))
     for kind in (*KINDS, *(["space"] if unit == "(Å)" else [])):
@@ -88,6 +90,7 @@ def test_plots_carry_units(tmp_path, spec, unit):
         assert (tmp_path / name).read_bytes().startswith(start)
 
 
+@pytest.mark.slow
 def test_nearest_neighbours(tmp_path, browser_page):
     salt = bulk("NaCl", "rocksalt", 5.64, cubic=True)
     moved = salt.copy()
